@@ -1,13 +1,14 @@
 import { throughLink } from "./lib/commands/links.ts";
 import { dispatch } from "./lib/commands/parser.ts";
-import { program } from "./lib/commands/program.ts";
+import { loadProgram } from "./lib/commands/program.ts";
 import { EXIT, Failure } from "./lib/errors.ts";
 import { log } from "./lib/text/log.ts";
 import { OutputClosed } from "./lib/text/output.ts";
 
-async function main(args: readonly string[]): Promise<number> {
+async function main(): Promise<number> {
   try {
-    return await dispatch(program, throughLink(args));
+    const args = throughLink(Deno.args);
+    return await dispatch(await loadProgram(args[0]), args);
   } catch (error) {
     if (error instanceof OutputClosed) return EXIT.done;
     if (error instanceof Failure) {
@@ -19,4 +20,4 @@ async function main(args: readonly string[]): Promise<number> {
   }
 }
 
-Deno.exit(await main(Deno.args));
+Deno.exit(await main());

@@ -26,21 +26,22 @@ export function architectureNamed(target: string): Architecture {
   throw new Failure(`--target: expected x86-64 or arm64, got "${target}"`, EXIT.usage);
 }
 
-/** Writes main.js, and one file for each thread (see lib/linux/thread.ts). Returns their names. */
+/**
+ * Writes main.js, the pieces that its commands load, and one file for each thread (see
+ * lib/linux/thread.ts). Returns the names of all, main.js first.
+ */
 async function bundle(directory: string): Promise<string[]> {
-  const names: string[] = [];
-  for (const entry of ["main.ts", ...filesEnding("lib", "_thread.ts")]) {
-    const name = entry.replace(/^.*\//, "").replace(/\.ts$/, ".js");
-    await must([Deno.execPath(), "bundle", "-q", "--output", `${directory}/${name}`, entry]);
-    names.push(name);
-  }
-  return names;
+  const bundler = [Deno.execPath(), "bundle", "-q", "--outdir", directory] as const;
+  await must([...bundler, "--code-splitting", "main.ts"]);
+  for (const thread of filesEnding("lib", "_thread.ts")) await must([...bundler, thread]);
+  const names = Array.from(Deno.readDirSync(directory), ({ name }) => name).sort();
+  return ["main.js", ...names.filter((name) => name !== "main.js")];
 }
 
 /** Returns false if the compile runtime is not to be had. */
 async function compile(
   work: string,
-  [main, ...threads]: string[],
+  [main, ...others]: string[],
   architecture: Architecture,
   output: string,
 ): Promise<boolean> {
@@ -51,7 +52,7 @@ async function compile(
     // It would be read from a fixed name in /tmp, where any user could leave code for root to run.
     "--no-code-cache",
     ...["--target", `${architecture}-unknown-linux-gnu`, "--output", output],
-    ...threads.flatMap((thread) => ["--include", thread]),
+    ...others.flatMap((name) => ["--include", name]),
     main!,
   ], { cwd: work, env: { NO_COLOR: "1" } });
   if (code === 0) return true;

@@ -31,8 +31,6 @@ export interface Invocation<Options> {
   /** By long name in camel case: `--dry-run` is `dryRun`, and `--no-start` makes `start` false. */
   options: Options;
   locations: Locations;
-  /** The whole tree of commands. */
-  program: CommandSpec;
 }
 
 export interface CommandSpec<Options = object> {

@@ -1,5 +1,6 @@
 import { write } from "../text/output.ts";
 import type { CommandSpec } from "./command.ts";
+import { loadProgram } from "./program.ts";
 import { bashCompletions } from "./reference/bash.ts";
 import { fishCompletions } from "./reference/fish.ts";
 import { zshCompletions } from "./reference/zsh.ts";
@@ -11,7 +12,7 @@ export const completions: CommandSpec = {
   summary: "print a shell's completion script",
   details: "`ramcache install` puts all three where the shells look for them.",
   operands: [{ name: "<SHELL>", description: "which shell", choices: Object.keys(SHELLS) }],
-  run({ operands: [shell], program }) {
-    write(SHELLS[shell as keyof typeof SHELLS](program));
+  async run({ operands: [shell] }) {
+    write(SHELLS[shell as keyof typeof SHELLS](await loadProgram()));
   },
 };

@@ -6,6 +6,7 @@ import { systemdIsRunning } from "../install/service.ts";
 import { CONTROLLER_UNIT } from "../install/units.ts";
 import { print } from "../text/output.ts";
 import type { CommandSpec } from "./command.ts";
+import { loadProgram } from "./program.ts";
 import { bashCompletions } from "./reference/bash.ts";
 import { fishCompletions } from "./reference/fish.ts";
 import { manPage } from "./reference/man.ts";
@@ -45,12 +46,13 @@ Run it again to upgrade: the config and the history are kept.`,
       completes: "directory",
     },
   ],
-  async run({ options, locations, program }) {
+  async run({ options, locations }) {
     const { start, dryRun = false } = options;
     const autoPinRoots = (options.autoPin ?? []).map(parseAutoPinRoot);
     const root = chooseRoot("install", options, locations);
     if (root === undefined && !systemdIsRunning()) throw new Failure(NO_SYSTEMD);
     if (root === undefined && start) await refuseOtherController("install");
+    const program = await loadProgram();
     const completions = {
       bash: bashCompletions(program),
       zsh: zshCompletions(program),

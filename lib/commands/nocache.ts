@@ -1,10 +1,8 @@
 import { sizeInBytes } from "../config/size.ts";
 import { EXIT, Failure } from "../errors.ts";
-import { ANSWER_COMMAND, answerUntilAllHaveGone } from "../linux/file_watch.ts";
 import { endAs } from "../linux/foreground.ts";
 import { readMemInfo } from "../linux/meminfo.ts";
 import { toPath } from "../linux/path.ts";
-import { RELEASE_COMMAND, releaseAbandoned } from "../nocache/cgroup_release.ts";
 import { debugLog } from "../nocache/debug_log.ts";
 import { ENGINE_NAMES, type EngineName, type Settings } from "../nocache/engine.ts";
 import { runWithoutCaching } from "../nocache/wrapper.ts";
@@ -94,25 +92,3 @@ export const nocache: CommandSpec<Options> = {
     return endAs(await runWithoutCaching([program!, ...args], settings, engine));
   },
 };
-
-/** What takes over when a wrapper is killed, or is outlived by part of its command. */
-export const nocacheSuccessors: readonly CommandSpec[] = [
-  {
-    name: ANSWER_COMMAND,
-    summary: "let the file calls of a wrapper's command through",
-    internal: true,
-    run: answerUntilAllHaveGone,
-  },
-  {
-    name: RELEASE_COMMAND,
-    summary: "empty and remove a wrapper's cgroup",
-    internal: true,
-    operands: ["<VERSION>", "<CGROUP>", "<HOME>"].map((name) => ({ name, description: "" })),
-    run: ({ operands: [version, directory, home] }) =>
-      releaseAbandoned({
-        version: version === "1" ? 1 : 2,
-        directory: toPath(directory!),
-        home: toPath(home!),
-      }),
-  },
-];

@@ -18,7 +18,7 @@ function toOption(spec: OptionSpec): Option {
 
 type Perform = (
   spec: CommandSpec,
-  invocation: Omit<Invocation<object>, "program">,
+  invocation: Invocation<object>,
 ) => Promise<void>;
 
 function define(command: Command, spec: CommandSpec, perform: Perform): void {
@@ -62,7 +62,7 @@ export async function dispatch(program: CommandSpec, args: readonly string[]): P
     });
   define(root, program, async (spec, invocation) => {
     if (spec.disclaimsReads) disclaimReads();
-    exitCode = await spec.run!({ ...invocation, program }) ?? EXIT.done;
+    exitCode = await spec.run!(invocation) ?? EXIT.done;
   });
   try {
     await root.parseAsync(args, { from: "user" });

@@ -5,23 +5,23 @@ import { EXIT } from "../errors.ts";
 import { START_PINS_COMMAND, STOP_PINS_COMMAND } from "../install/pin_units.ts";
 import type { CommandSpec } from "./command.ts";
 
-export const internalPinCommands: readonly CommandSpec[] = [
-  {
-    name: PIN_TASK_COMMAND,
-    summary: "take one step of the write cache",
-    internal: true,
-    run: servePinTask,
-  },
-  {
-    name: START_PINS_COMMAND,
-    summary: "recover, and make the pins that the config asks for",
-    internal: true,
-    run: ({ locations }) => startPins(locations),
-  },
-  {
-    name: STOP_PINS_COMMAND,
-    summary: "write every pin back",
-    internal: true,
-    run: async ({ locations }) => await stopPins(locations) ? EXIT.done : EXIT.failed,
-  },
-];
+export const pinTask: CommandSpec = {
+  name: PIN_TASK_COMMAND,
+  summary: "take one step of the write cache",
+  internal: true,
+  run: servePinTask,
+};
+
+export const pinsAtBoot: CommandSpec = {
+  name: START_PINS_COMMAND,
+  summary: "recover, and make the pins that the config asks for",
+  internal: true,
+  run: ({ locations }) => startPins(locations),
+};
+
+export const pinsAtShutdown: CommandSpec = {
+  name: STOP_PINS_COMMAND,
+  summary: "write every pin back",
+  internal: true,
+  run: async ({ locations }) => await stopPins(locations) ? EXIT.done : EXIT.failed,
+};

@@ -1,5 +1,4 @@
 import { runController } from "../controller/controller.ts";
-import { SCAN_COMMAND, serveScan } from "../selection/scan_process.ts";
 import type { CommandSpec } from "./command.ts";
 
 export const run: CommandSpec = {
@@ -8,11 +7,4 @@ export const run: CommandSpec = {
   details: "Ctrl-C or SIGTERM releases everything and ends it. SIGHUP reloads the config.\n" +
     "Unless it runs as a systemd service, it also unpins what it has pinned.",
   run: ({ locations }) => runController(locations),
-};
-
-export const scanForController: CommandSpec = {
-  name: SCAN_COMMAND,
-  summary: "scan for the controller",
-  internal: true,
-  run: serveScan,
 };
