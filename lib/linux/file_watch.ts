@@ -1,5 +1,6 @@
 // Shows each file that a command or any of its descendants is about to open. It needs no privilege
 // and no preloaded library.
+import { setImmediate } from "node:timers";
 import { Failure, messageOf } from "../errors.ts";
 import { log } from "../text/log.ts";
 import { type Companion, FIRST_GIVEN_FD, standBy } from "./companion.ts";
@@ -100,9 +101,8 @@ export class FileWatch {
   async #serve(observer: Observer): Promise<void> {
     const listener = this.#listener;
     while (this.#serving && await pollAside(listener.file, IDLE_POLL_MS) !== "hungUp") {
-      const turnEnds = performance.now() + TURN_MS;
-      while (this.#serving && performance.now() < turnEnds) {
-        if (poll(listener.file, 1) !== "readable" || !listener.receive()) break;
+      let turnEnds = performance.now() + TURN_MS;
+      while (this.#serving && poll(listener.file, 1) === "readable" && listener.receive()) {
         try {
           const call = decodeFileCall(listener);
           this.counts[call ? "seen" : "hidden"]++;
@@ -113,6 +113,9 @@ export class FileWatch {
           observer = () => {};
         }
         if (this.#serving) listener.proceed();
+        if (performance.now() < turnEnds) continue;
+        await new Promise((resolve) => setImmediate(resolve)); // far quicker than `pollAside`
+        turnEnds = performance.now() + TURN_MS;
       }
     }
   }

@@ -26,7 +26,7 @@ const TICK_MS = { busy: 3, calm: 12 };
 /** The kernel charges in batches, so the figures jitter. */
 const DEADBAND_BYTES = 512 * KiB;
 
-export async function prepareCgroupEngine(
+export async function prepare(
   command: UserCommand,
   settings: Settings,
 ): Promise<Engine> {

@@ -37,6 +37,7 @@ function unwrittenBytes(cgroup: CommandCgroup): number {
 async function writeBack(cgroup: CommandCgroup): Promise<void> {
   if (findProgram("sync") === undefined) return; // reclaim starts them too, only later
   const sync = new Companion(["sync"]);
+  cgroup.reclaim(); // the clean pages can go meanwhile
   let least = Infinity;
   let since = performance.now();
   while (sync.running) {

@@ -7,6 +7,7 @@ import type { FileCall } from "../linux/file_calls.ts";
 import { readLink } from "../linux/fs.ts";
 import { cString } from "../linux/libc.ts";
 import {
+  advise,
   cachedRanges,
   openQuietly,
   type PageRange,
@@ -16,10 +17,16 @@ import {
 import { basename, dirname, type Path } from "../linux/path.ts";
 import { AT, fstat, identityOf, Stat } from "../linux/stat.ts";
 import { quote } from "../text/escape.ts";
+import { KiB } from "../text/units.ts";
 import type { Settings } from "./engine.ts";
 
 /** We see an open before it happens. It is over by the thread's next call, or after this long. */
 const OPENING_MS = 1000;
+/**
+ * A file this small costs the disk one request. Making it at the open lets the disk work while the
+ * command waits for us, which took a quarter off the time of a copy of small files.
+ */
+const HEAD_START_BYTES = 64 * KiB;
 
 export interface TrackedFile {
   /** Our own descriptor, which follows the file through renames and outlasts the command's. */
@@ -156,6 +163,7 @@ export class Ledger {
     );
     if (this.full || (kept === pages && !written)) return undefined;
     const { inode, size } = stat;
+    if (!written && origin === "existing" && size <= HEAD_START_BYTES) advise(file, "willNeed");
     const tracked = {
       file,
       key: identityOf(stat),

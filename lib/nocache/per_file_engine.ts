@@ -28,7 +28,7 @@ const HOLD_SHARE = 0.3;
 /** Descriptors for the runtime, and for the directories of files being created. */
 const OWN_DESCRIPTORS = 128;
 
-export async function preparePerFileEngine(
+export async function prepare(
   command: UserCommand,
   wanted: Settings,
 ): Promise<Engine> {

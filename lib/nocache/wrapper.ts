@@ -7,12 +7,13 @@ import type { Ending } from "../linux/posix_spawn.ts";
 import type { Argv } from "../linux/process.ts";
 import { resolveCommand, startCommand, type UserCommand } from "../linux/user_command.ts";
 import { log } from "../text/log.ts";
-import { prepareCgroupEngine } from "./cgroup_engine.ts";
 import type { Engine, EngineName, Settings } from "./engine.ts";
 import { markAsWrapper } from "./marker.ts";
-import { preparePerFileEngine } from "./per_file_engine.ts";
 
-const PREPARE = { cgroup: prepareCgroupEngine, "per-file": preparePerFileEngine };
+const ENGINES = {
+  cgroup: () => import("./cgroup_engine.ts"),
+  "per-file": () => import("./per_file_engine.ts"),
+};
 
 function warnIfFails(step: () => void): void {
   try {
@@ -33,7 +34,7 @@ async function chooseEngine(
   const obstacles: string[] = [];
   for (const name of order) {
     try {
-      const engine = await PREPARE[name](command, settings);
+      const engine = await (await ENGINES[name]()).prepare(command, settings);
       if (wanted !== undefined && wanted !== name) {
         log.warn(`${obstacles[0]}. Using the ${name} engine instead`);
       }
