@@ -36,10 +36,10 @@ export class InodeIndex {
   /** The slot that holds `identity`, or else the empty one where it belongs. */
   #slotFor(identity: Identity): number {
     const slots = this.#slots;
-    const hash = Math.imul(
-      identity.inodeLow ^ identity.device << 11 ^ identity.inodeHigh,
-      0x9e3779b1,
-    );
+    // Filesystems use the same inode numbers, so each one's are moved far from the others'.
+    const origin = Math.imul(identity.device, 0x85ebca6b) +
+      Math.imul(identity.inodeHigh, 0xc2b2ae35);
+    const hash = Math.imul(identity.inodeLow + origin, 0x9e3779b1);
     let slot = Math.floor((hash >>> 0) / 2 ** 32 * slots.length);
     for (; slots[slot] !== 0; slot = (slot + 1) % slots.length) {
       const file = slots[slot]! - 1;

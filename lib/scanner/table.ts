@@ -25,7 +25,7 @@ export class Table<Columns extends Record<string, Column>> {
   append(count: number = 1): number {
     const first = this.length;
     this.length += count;
-    if (this.length > this.#capacity) this.#reserve(Math.max(this.length, first * 4) + 1024);
+    if (this.length > this.#capacity) this.#reserve(Math.max(this.length, first * 8) + 1024);
     return first;
   }
 

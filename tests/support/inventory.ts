@@ -15,7 +15,10 @@ export function fakeStat({ size = 1, mtime = 0, inode = 0, stamp = 0 }) {
   };
 }
 
-/** An inventory under "/", with file number i made from `entries[i]`. */
+/**
+ * An inventory under "/", with file number i made from `entries[i]`. An entry that `isRooted` has
+ * its directory for a root of its own.
+ */
 export function inventoryOf(entries) {
   const inventory = new Inventory();
   const directories = new Map([["", inventory.addDirectory(NO_PARENT, "/")]]);
@@ -30,13 +33,15 @@ export function inventoryOf(entries) {
     return directories.get(path);
   };
   entries.forEach((entry, i) => {
+    const stat = fakeStat({ inode: i + 1, ...entry });
+    if (entry.isRooted) return void inventory.addPath(entry.path, stat);
     const slash = entry.path.lastIndexOf("/");
     const name = pathBytes(entry.path.slice(slash + 1));
     inventory.addFile(
       directoryAt(entry.path.slice(0, slash)),
       name,
       name.length,
-      fakeStat({ inode: i + 1, ...entry }),
+      stat,
     );
   });
   return inventory;
@@ -50,6 +55,7 @@ export const anyFiles = fc.uniqueArray(
     path: fc.array(name, { minLength: 1, maxLength: 3 }).map((names) => "/" + names.join("/")),
     size: fc.constantFrom(1, 2, 4096, 4097, 2 ** 28, 2 ** 28 + 1, 2 ** 33),
     mtime: fc.constantFrom(0, 1.5),
+    isRooted: fc.boolean(),
   }),
   { selector: ({ path }) => path, maxLength: 40, size: "max" },
 );
