@@ -32,6 +32,11 @@ function showsAtItsPath({ path, mounted }: PinInfo): boolean {
   return mounted && top?.point === path && top.type === "overlay";
 }
 
+/** Unlike the counter's clock, it goes on during a pin or an unpin. */
+function nowSeconds(): number {
+  return performance.now() / 1000;
+}
+
 function levelOf(area: AreaUse | undefined): number {
   return [FILLING, NEARLY_FULL].filter((level) => (area?.fullness ?? 0) >= level).length;
 }
@@ -118,13 +123,17 @@ export class WriteCache {
 
   #readPins(): void {
     const all = listPins(this.locations);
+    for (const { path, lastSyncEpoch } of this.pins) {
+      const isSaved = all.some((pin) => pin.path === path && pin.lastSyncEpoch !== lastSyncEpoch);
+      if (isSaved) this.policy.setbacks.remove({ action: "sync", path }); // by whomever
+    }
     this.pins = all.filter(({ mounted }) => mounted);
     this.needsRecovery = !all.every(showsAtItsPath) ||
       readRecords(this.locations).unreadable.length > 0;
     this.area = readAreaUse(this.locations);
     const ageOf = ({ lastSyncEpoch }: PinInfo) => Math.max(Date.now() / 1000 - lastSyncEpoch, 0);
     const pins = this.pins.map((pin) => ({ ...pin, syncAgeSeconds: ageOf(pin) }));
-    this.policy.observe(pins, this.counter.seconds);
+    this.policy.observe(pins, nowSeconds());
     for (const path of this.made) if (!all.some((pin) => pin.path === path)) this.made.delete(path);
   }
 
@@ -140,15 +149,17 @@ export class WriteCache {
   }
 
   #advance(): void {
-    const { pins, policy, counter: { seconds: now, rates } } = this;
+    const { pins, policy, counter } = this;
     if (pins.length > 0) this.#watchArea();
     const hasWork = pins.length > 0 || this.needsRecovery || policy.owed.size > 0 ||
       this.settings.auto_pin_roots.length > 0;
     if (!hasWork || this.#isWorking || this.#isStopping) return;
+    const now = nowSeconds();
     policy.setbacks.review(now, (pid) => (describeProcess(pid)?.state ?? "Z") !== "Z");
     const step = policy.next({
       now,
-      rates: rates.totals(),
+      countedSeconds: counter.seconds,
+      rates: counter.rates.totals(),
       area: this.area,
       needsRecovery: this.needsRecovery,
       isScanning: this.host.isScanning(),
@@ -173,7 +184,7 @@ export class WriteCache {
       previous: this.policy.setbacks.get(step),
     }, () => this.#isStopping && askForMoreTime());
     if (pinned) this.made.add(step.path!);
-    this.policy.record(step, setback, this.counter.seconds);
+    this.policy.record(step, setback, nowSeconds());
     this.#isWorking = false;
     this.refresh();
     this.host.onChange();

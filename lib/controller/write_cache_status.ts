@@ -36,17 +36,25 @@ function rounded(rate: number): number {
 
 export type WriteCacheStatus = Pick<Status, "pins" | "ram_area_bytes" | "ram_area_used_bytes">;
 
+/** A checkpoint that fails before it has begun, or is killed, leaves no note of its error. */
+function checkpointProblem({ policy }: WriteCache, pin: PinInfo): string | undefined {
+  return pin.lastSyncError === undefined
+    ? policy.setbacks.get({ action: "sync", path: pin.path })?.message
+    : `Cannot checkpoint ${quote(pin.path)}: ${pin.lastSyncError}`;
+}
+
 /** The path of a pin is no secret: it is in everybody's mount table. */
-export function writeCacheStatus({ pins, area, counter }: WriteCache): WriteCacheStatus {
+export function writeCacheStatus(cache: WriteCache): WriteCacheStatus {
+  const { pins, area, counter } = cache;
   const rates = pins.length > 0 ? counter.rates.totals() : new Map();
   return {
-    pins: pins.map(({ path, origin, ramBytes, lastSyncEpoch, lastSyncError }) => ({
-      path: toText(path),
-      origin,
-      ram_bytes: ramBytes,
-      last_sync_epoch: Math.floor(lastSyncEpoch),
-      last_sync_failed: lastSyncError !== undefined,
-      writes_per_second: rounded(rateOf(path, rates).average),
+    pins: pins.map((pin) => ({
+      path: toText(pin.path),
+      origin: pin.origin,
+      ram_bytes: pin.ramBytes,
+      last_sync_epoch: Math.floor(pin.lastSyncEpoch),
+      last_sync_failed: checkpointProblem(cache, pin) !== undefined,
+      writes_per_second: rounded(rateOf(pin.path, rates).average),
     })),
     ram_area_bytes: area?.sizeBytes ?? 0,
     ram_area_used_bytes: area?.usedBytes ?? 0,
@@ -75,11 +83,11 @@ export function writeCacheWarnings(cache: WriteCache): Warning[] {
     const isWanted = settings.pinned_paths.length + settings.auto_pin_roots.length > 0;
     return isWanted ? [{ text: "The write cache needs root, so nothing is pinned" }] : [];
   }
-  const hasFailed = (action: "pin" | "sync" | "recover", path?: Path) =>
+  const hasFailed = (action: "pin" | "recover", path?: Path) =>
     Boolean(policy.setbacks.get({ action, path })?.message);
   // The causes were logged when they happened.
   const failures = [
-    ...pins.filter((pin) => pin.lastSyncError !== undefined || hasFailed("sync", pin.path)).map(
+    ...pins.filter((pin) => checkpointProblem(cache, pin) !== undefined).map(
       (pin) =>
         `Checkpoints of ${quote(pin.path)} fail; the last good one is ${checkpointAge(pin)} old`,
     ),
@@ -92,6 +100,9 @@ export function writeCacheWarnings(cache: WriteCache): Warning[] {
     detail === undefined ? [] : [{ text, detail }];
   return [
     ...fillingWarning(cache),
+    ...pins.filter(({ covered }) => covered).map(({ path }) => ({
+      text: `Another mount hides the pin ${quote(path)}, which cannot be unpinned until that goes`,
+    })),
     ...failures.map((text) => ({ text: `${text}. Root's status says why`, detail: "" })),
     ...unusable("The list of pins cannot be read", cache.problem),
     ...unusable("Some writes cannot be counted", counter.problem),
@@ -121,17 +132,15 @@ function hottest(cache: WriteCache): HotDirectory[] {
 }
 
 export function writeActivity(cache: WriteCache): WriteActivity {
-  const { pins, policy: { setbacks, owed, remembered } } = cache;
+  const { pins, policy: { setbacks, owed, remembered, wanted } } = cache;
   const problems = [
     cache.needsRecovery ? setbacks.get({ action: "recover" })?.message : undefined,
-    ...pins.map(({ path, lastSyncError }) =>
-      lastSyncError === undefined
-        ? setbacks.get({ action: "sync", path })?.message
-        : `Cannot checkpoint ${quote(path)}: ${lastSyncError}`
-    ),
+    ...pins.map((pin) => checkpointProblem(cache, pin)),
     ...new Set([...owed.keys(), ...remembered, ...setbacks.pathsOf("pin")]).values()
       .map((path) => setbacks.get({ action: "pin", path })?.message),
-    ...pins.map(({ path }) => setbacks.get({ action: "unpin", path })?.message),
+    ...new Set(
+      wanted.filter(({ action }) => action === "unpin").map((step) => setbacks.get(step)?.message),
+    ),
   ];
   return {
     hottest: hottest(cache),

@@ -5,11 +5,11 @@ import { AS_DIRECTORY, listAt, NOT_THERE, openBeneath } from "../linux/beneath.t
 import { type Fd, open } from "../linux/fd.ts";
 import { removeFile } from "../linux/fs.ts";
 import { unless } from "../linux/libc.ts";
-import { readMounts } from "../linux/mounts.ts";
+import { mountHolding, readMounts } from "../linux/mounts.ts";
 import { join, type Path } from "../linux/path.ts";
 import { lstat } from "../linux/stat.ts";
-import { overlaySource } from "./mount_stack.ts";
-import { ramPaths, readAreaUse } from "./ram_area.ts";
+import { isPinMount, overlaySource } from "./mount_stack.ts";
+import { hasLayers, ramPaths, readAreaUse } from "./ram_area.ts";
 import { type PinOrigin, type PinRecord, readRecords, readStored, writeStored } from "./records.ts";
 import { child, TOP } from "./snapshot.ts";
 
@@ -22,6 +22,10 @@ export interface PinInfo {
   pinnedAtEpoch: number;
   /** False during a pin or unpin, and from a crash until `recover`. */
   mounted: boolean;
+  /** Something of someone else's is mounted on top of it. */
+  covered: boolean;
+  /** Its upper layer exists, mounted or not. */
+  inRam: boolean;
   ramBytes: number;
   /** All that was written before this time is on the disk. At first, the time of the pin. */
   lastSyncEpoch: number;
@@ -103,15 +107,19 @@ export function removeNote(locations: Locations, id: string): void {
 export function listPins(locations: Locations): PinInfo[] {
   const records = unless(["EACCES"], () => readRecords(locations).records) ?? [];
   if (records.length === 0) return [];
-  const sources = new Set<string>(readMounts().map(({ source }) => source));
+  const mounts = readMounts();
   return records.map(({ id, path, origin, pinnedAtEpoch }) => {
     const note = readNote(locations, id);
     const areaBytes = records.length === 1 ? readAreaUse(locations)?.usedBytes : undefined;
+    const mounted = mounts.some(({ source }) => source === overlaySource(id));
+    const top = mountHolding(path, mounts);
     return {
       path,
       origin,
       pinnedAtEpoch,
-      mounted: sources.has(overlaySource(id)),
+      mounted,
+      covered: mounted && top?.point === path && !isPinMount(top),
+      inRam: hasLayers(locations, id),
       ramBytes: areaBytes ?? measureRam(locations, id, MAX_ENTRIES_FOR_STATUS, note.ramBytes),
       lastSyncEpoch: note.lastSyncEpoch ?? pinnedAtEpoch,
       lastSyncError: note.error,

@@ -1,6 +1,7 @@
 // What the controller does with the write cache, on real mounts.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { holdPath } from "../../lib/controller/control.ts";
 import { memoryCgroup } from "../support/cgroup.ts";
 import { MiB, procFile, startController } from "../support/controller.ts";
 import { faultAt, pinRig, startPython } from "../support/pins.ts";
@@ -212,6 +213,59 @@ rootTest("status gives the age of a checkpoint that keeps failing", async (rig) 
   assert.match(await rig.ok("status"), /Held up +Cannot checkpoint .*No space left/);
   await disk.sh("rm big");
   await controller.until("it is well again", () => controller.status.warnings.length === 0);
+});
+
+rootTest("status shows a checkpoint that fails to begin, until anyone makes one", async (rig) => {
+  const disk = await pinRig(rig, { size: "32M" });
+  await rig.ok("pin", disk.directory);
+  await sh('cp "$1" "$2"', RAMCACHE, rig.path("installed"));
+  const prefix = ["sh", "-c", 'shift; exec "$0" "$@"', rig.path("installed")];
+  const controller = await start(rig, disk, { sync_interval_seconds: 600 }, { prefix });
+  Deno.removeSync(rig.path("installed"));
+  controller.set({ sync_interval_seconds: 1 });
+  await controller.warns(/Checkpoints of ".*" fail/);
+  assert.equal(controller.status.pins[0].last_sync_failed, true);
+
+  controller.set({ sync_interval_seconds: 600 });
+  await controller.logs(/Reloaded[^]*Reloaded/);
+  await rig.ok("sync");
+  assert.doesNotMatch(await rig.ok("status"), /Held up|fail/);
+  await rig.ok("unpin", "--all");
+});
+
+rootTest("status holds nothing up that is no longer wanted", async (rig) => {
+  const disk = await pinRig(rig, { size: "32M" });
+  const controller = await start(rig, disk, { pinned_paths: [disk.directory] });
+  await controller.pins(disk.directory);
+  await startPython(rig, { setUp: "os.chdir(path)" }, disk.directory);
+  controller.set({ pinned_paths: [`${disk.point}/missing`] });
+  const shows = (what, test) => controller.until(what, async () => test(await rig.ok("status")));
+  await shows("both fail", (text) => /Held up +Cannot pin .*\n +Cannot unpin/.test(text));
+  controller.set({ pinned_paths: [disk.directory] });
+  await shows("neither does", (text) => !text.includes("Held up"));
+});
+
+rootTest("status warns of a pin that another mount hides", async (rig) => {
+  const disk = await pinRig(rig, { size: "32M" });
+  await rig.ok("pin", disk.directory);
+  const controller = await start(rig, disk);
+  await run("mount", "-t", "tmpfs", "cover", disk.directory);
+  await controller.warns(/Another mount hides the pin/);
+});
+
+rootTest("the time that another pin or unpin takes counts toward a checkpoint", async (rig) => {
+  const disk = await pinRig(rig, { size: "32M" });
+  const controller = await start(rig, disk, { sync_interval_seconds: 5 });
+  await rig.ok("pin", disk.directory);
+  const [{ last_sync_epoch: pinnedAt }] = await controller.pins(disk.directory);
+  {
+    using _hold = await holdPath({ runtimeDirectory: rig.path("run") }, "/elsewhere");
+    await sleep(5000);
+  }
+  const heldUntil = Date.now() / 1000;
+  const savedAt = () => controller.status.pins[0].last_sync_epoch;
+  await controller.until("it has checkpointed", () => savedAt() > pinnedAt);
+  assert.ok(savedAt() < heldUntil + 3, "it waited out the interval once more");
 });
 
 rootTest("a filling RAM area is warned of, and idle pins make room", async (rig) => {

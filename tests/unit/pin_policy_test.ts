@@ -66,7 +66,8 @@ class Machine {
       policy.observe(this.pins, now);
       policy.setbacks.review(now, () => this.busy.size > 0);
       const area = { sizeBytes: AREA_BYTES, usedBytes: fullness * AREA_BYTES, fullness };
-      const step = policy.next({ now, rates: this.rates.totals(), area, canPin: () => true });
+      const rates = this.rates.totals();
+      const step = policy.next({ now, countedSeconds: now, rates, area, canPin: () => true });
       if (step === undefined) continue;
       const setback = this.#try(step);
       this.steps.push({ ...step, now, fullness, setback });
@@ -279,6 +280,25 @@ Deno.test("a checkpoint that fails is tried again at least once an interval", ()
   machine.refused.add("/x");
   const times = machine.run(1000).tried("sync").map(({ now }) => now);
   assert.deepEqual(times.slice(0, 7), [61, 66, 76, 96, 136, 196, 256]);
+});
+
+Deno.test("checkpoints and pins take turns when there is no end of either", () => {
+  const writes = Object.fromEntries(Array.from({ length: 200 }, (_, i) => [`/a/${i}`, 99]));
+  const machine = new Machine({ sync_interval_seconds: 60 });
+  machine.add("/x", "manual");
+  machine.busy = new Set(Object.keys(writes));
+  assert.deepEqual(machine.run(200, writes).tried("sync").map(({ now }) => now), [61, 121, 181]);
+
+  const hasty = new Machine({ sync_interval_seconds: 1 });
+  hasty.add("/x", "manual");
+  assert.deepEqual(hasty.run(60, { "/a/b": 25 }).pinned, ["/a/b", "/x"]);
+});
+
+Deno.test("a busy recovery, which checkpoints, is tried at least once an interval", () => {
+  const { policy } = new Machine({ sync_interval_seconds: 60 });
+  const step = { action: "recover" };
+  for (let i = 0; i < 9; i++) policy.record(step, { message: "busy", users: [] }, 0);
+  assert.ok(policy.setbacks.allows(step, 60));
 });
 
 Deno.test("a boot waits only for the local filesystems that fstab mounts", () => {

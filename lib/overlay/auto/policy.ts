@@ -27,8 +27,10 @@ export interface Pin {
 }
 
 export interface Situation {
-  /** Seconds, on a clock that starts with the counting of writes and never jumps. */
+  /** Seconds, on a clock that never jumps. */
   now: number;
+  /** For how long writes have been counted. */
+  countedSeconds: number;
   rates: RateTotals;
   area: AreaUse | undefined;
   /** Whether a pin is left from a crash. */
@@ -54,9 +56,12 @@ export class Policy {
   readonly remembered = new Set<Path>();
   /** To be pinned whatever their rate: newly configured, or unpinned only to make room. */
   readonly owed = new Map<Path, PinOrigin>();
+  /** What `next` last wished for, most urgent first, with the steps that have to wait. */
+  wanted: Step[] = [];
   #settings!: Settings;
   #pins: Tenure[] = [];
   #lately: { path: Path; unpinnedAt: number }[] = [];
+  #lastAction: Step["action"] | undefined;
 
   constructor(settings: Settings, remembered: readonly Path[] = []) {
     remembered.forEach((path) => this.remembered.add(path));
@@ -66,7 +71,10 @@ export class Policy {
   configure(settings: Settings): void {
     const before = this.#settings?.pinned_paths ?? [];
     this.#settings = settings;
-    for (const path of before) if (!settings.pinned_paths.includes(path)) this.owed.delete(path);
+    for (const path of before.filter((path) => !settings.pinned_paths.includes(path))) {
+      this.owed.delete(path);
+      this.setbacks.remove({ action: "pin", path });
+    }
     for (const path of settings.pinned_paths) {
       if (!before.includes(path) && !this.#isPinned(path)) this.owed.set(path, "configured");
     }
@@ -99,13 +107,16 @@ export class Policy {
   /** The most urgent step, if any is due. */
   next(situation: Situation): Step | undefined {
     if (!situation.needsRecovery) this.setbacks.remove({ action: "recover" });
-    return this.#wishes(situation).find((step) => this.setbacks.allows(step, situation.now));
+    this.wanted = [...this.#wishes(situation)];
+    return this.wanted.find((step) => this.setbacks.allows(step, situation.now));
   }
 
   record(step: Step, setback: Setback | undefined, now: number): void {
+    this.#lastAction = step.action;
     if (setback === undefined) return this.#succeed(step, now);
-    const limit = step.action === "sync" ? this.#settings.sync_interval_seconds : Infinity;
-    this.setbacks.add(step, setback, now, limit);
+    // A pin that was unmounted while in use gets its checkpoints from the tries to recover it.
+    const saves = step.action === "sync" || (step.action === "recover" && setback.users);
+    this.setbacks.add(step, setback, now, saves ? this.#settings.sync_interval_seconds : Infinity);
     if (step.action !== "pin" || step.origin !== "automatic") return;
     if (setback.users === undefined) this.remembered.delete(step.path);
     else if (this.mayPinByRate(step.path)) this.#remember(step.path);
@@ -134,12 +145,19 @@ export class Policy {
   *#wishes(situation: Situation): Generator<Step> {
     if (situation.needsRecovery) yield { action: "recover" };
     yield* this.#makingRoom(situation);
+    // Checkpoints take turns with the rest, so that neither can keep the other waiting for good.
+    const checkpointsFirst = this.#lastAction !== "sync";
+    if (checkpointsFirst) yield* this.#checkpointing(situation);
     yield* this.#unpinning(situation);
     if ((situation.area?.fullness ?? 0) < FILLING) {
       const mayTry = (step: Step) => !situation.isScanning || !this.setbacks.get(step);
       yield* this.#pinning(situation).filter(mayTry);
     }
-    const due = situation.now - this.#settings.sync_interval_seconds;
+    if (!checkpointsFirst) yield* this.#checkpointing(situation);
+  }
+
+  *#checkpointing({ now }: Situation): Generator<Step> {
+    const due = now - this.#settings.sync_interval_seconds;
     for (const { path, syncedAt } of this.#pins.toSorted((a, b) => a.syncedAt - b.syncedAt)) {
       if (syncedAt <= due) yield { action: "sync", path };
     }
@@ -160,7 +178,7 @@ export class Policy {
     }
   }
 
-  *#unpinning({ now, rates }: Situation): Generator<Step> {
+  *#unpinning({ now, countedSeconds, rates }: Situation): Generator<Step> {
     const { min_pin_seconds, ema_half_life_seconds, unpin_below_writes_per_second: floor } =
       this.#settings;
     for (const { path, origin, since } of this.#pins) {
@@ -170,7 +188,7 @@ export class Policy {
         continue;
       }
       // An average starts from nothing, also for a pin that was there before us.
-      if (now - since < min_pin_seconds || now < ema_half_life_seconds) continue;
+      if (now - since < min_pin_seconds || countedSeconds < ema_half_life_seconds) continue;
       const { average, recent } = rateOf(path, rates);
       if (Math.max(average, recent) >= floor) continue;
       yield { action: "unpin", path, why: `${average.toFixed(1)} writes a second, below ${floor}` };
