@@ -3,6 +3,7 @@ import { loadConfig } from "../config/load.ts";
 import type { Locations } from "../config/locations.ts";
 import { sizeInBytes } from "../config/size.ts";
 import { Failure } from "../errors.ts";
+import { prepareForShutdown } from "../install/shutdown_order.ts";
 import { readAwaitedMounts } from "../linux/fstab.ts";
 import { readMemInfo } from "../linux/meminfo.ts";
 import type { Path } from "../linux/path.ts";
@@ -10,6 +11,7 @@ import { overlaps, Policy } from "../overlay/auto/policy.ts";
 import { RememberedFile } from "../overlay/auto/remembered.ts";
 import { resolveSettings } from "../overlay/auto/settings.ts";
 import type { Step } from "../overlay/auto/steps.ts";
+import { readRecords } from "../overlay/records.ts";
 import { listPins } from "../overlay/status.ts";
 import { quote } from "../text/escape.ts";
 import { log } from "../text/log.ts";
@@ -41,6 +43,13 @@ async function recoverPins(locations: Locations): Promise<void> {
   await runPinTask({ locations, step: { action: "recover" } }, askForMoreTime);
 }
 
+/** Those that were made before the unit was installed. */
+async function adoptPins(locations: Locations): Promise<void> {
+  for (const { path, mounted } of listPins(locations)) {
+    if (mounted) await prepareForShutdown(locations, path);
+  }
+}
+
 async function makePins(locations: Locations): Promise<void> {
   const { config } = loadConfig(locations);
   const remembered = new RememberedFile(locations).directories;
@@ -55,7 +64,7 @@ async function makePins(locations: Locations): Promise<void> {
 
 /** Never fails: systemd would then not ask us to unpin. The controller tries again what is left. */
 export async function startPins(locations: Locations): Promise<void> {
-  for (const stage of [recoverPins, makePins]) {
+  for (const stage of [recoverPins, adoptPins, makePins]) {
     try {
       await stage(locations);
     } catch (error) {
@@ -65,10 +74,15 @@ export async function startPins(locations: Locations): Promise<void> {
   }
 }
 
+function hasRecords(locations: Locations): boolean {
+  const { records, unreadable } = readRecords(locations);
+  return records.length + unreadable.length > 0;
+}
+
 /** Needs no config. Returns whether nothing is left pinned. */
 export async function stopPins(locations: Locations): Promise<boolean> {
   const step: Step = { action: "unpin", why: "the write cache is stopping" };
-  for (let tries = 1; listPins(locations).length > 0; tries++) {
+  for (let tries = 1; hasRecords(locations); tries++) {
     const { setback } = await runPinTask({ locations, step }, askForMoreTime);
     if (setback === undefined) break;
     if (tries === UNPIN_TRIES) return false;

@@ -2,8 +2,10 @@
 import type { Locations } from "../config/locations.ts";
 import { EXIT, Failure } from "../errors.ts";
 import { prepareForShutdown } from "../install/shutdown_order.ts";
+import { readAwaitedMounts } from "../linux/fstab.ts";
 import type { Path } from "../linux/path.ts";
 import { areAllStillUsing, usersOf } from "../overlay/auto/known_users.ts";
+import { overlaps } from "../overlay/auto/policy.ts";
 import type { PinStep, Setback, Step } from "../overlay/auto/steps.ts";
 import type { Context } from "../overlay/context.ts";
 import { resolveTrusted } from "../overlay/eligibility.ts";
@@ -50,6 +52,13 @@ function makePin(context: Context, step: PinStep, areaBytes: number): TaskResult
   const { path, origin, why } = step;
   if (origin !== "configured" && resolveTrusted(path) !== path) {
     throw new Failure(`Cannot pin ${quote(path)}: it has become a symbolic link`);
+  }
+  // The disk would hide the pin, or systemd take the pin for the disk and never mount that.
+  const awaited = readAwaitedMounts().find((point) => overlaps(point, path));
+  if (awaited !== undefined) {
+    throw new Failure(
+      `Cannot pin ${quote(path)}: ${quote(awaited)} is in /etc/fstab, and not mounted yet`,
+    );
   }
   const { alreadyPinned, recovered, warnings } = pin(context, { path, origin, areaBytes });
   if (alreadyPinned) return { news: [], warnings };

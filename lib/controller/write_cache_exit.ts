@@ -1,6 +1,9 @@
 // What becomes of the pins when the controller ends.
+import { type Locations, STATE_DIRECTORY } from "../config/locations.ts";
+import { readUnitState } from "../install/service.ts";
+import { PINS_UNIT } from "../install/units.ts";
 import { isService } from "../linux/notify.ts";
-import { attempt, findProgram } from "../linux/process.ts";
+import { attempt } from "../linux/process.ts";
 import type { Step } from "../overlay/auto/steps.ts";
 import { listPins } from "../overlay/status.ts";
 import { quote } from "../text/escape.ts";
@@ -8,9 +11,10 @@ import { log } from "../text/log.ts";
 import { askForMoreTime, runPinTask } from "./pin_task_process.ts";
 import type { WriteCache } from "./write_cache.ts";
 
-/** The boot-time unit is then about to write everything back. */
-async function machineIsStopping(): Promise<boolean> {
-  if (findProgram("systemctl") === undefined) return false;
+/** Whether the machine is stopping, and the boot-time unit about to write these pins back. */
+async function writeBackIsNear(locations: Locations): Promise<boolean> {
+  if (!isService() || locations.stateDirectory !== STATE_DIRECTORY) return false;
+  if ((await readUnitState(PINS_UNIT))?.ActiveState !== "active") return false;
   return (await attempt(["systemctl", "is-system-running"])).stdout.trim() === "stopping";
 }
 
@@ -20,19 +24,22 @@ async function machineIsStopping(): Promise<boolean> {
  * Returns whether all data has reached the disk.
  */
 export async function leavePins({ locations, isAvailable, made }: WriteCache): Promise<boolean> {
-  const mounted = () => isAvailable ? listPins(locations).filter(({ mounted }) => mounted) : [];
+  if (!isAvailable) return true;
+  const live = () => listPins(locations).filter(({ mounted, inRam }) => mounted || inRam);
   const take = async (step: Step) =>
     (await runPinTask({ locations, step }, askForMoreTime)).setback === undefined;
   if (!isService()) {
-    for (const { path, origin } of mounted()) {
+    for (const { path, origin } of live()) {
       if (origin === "manual" || !made.has(path)) continue;
       await take({ action: "unpin", path, why: "the controller is ending" });
     }
   }
-  const staying = mounted();
-  if (staying.length === 0 || (isService() && await machineIsStopping())) return true;
-  const saved = await take({ action: "sync" });
-  const names = staying.map(({ path }) => quote(path)).join(", ");
-  log.info(`Still pinned, with no timed checkpoints until a controller runs again: ${names}`);
+  if (live().length === 0 || await writeBackIsNear(locations)) return true;
+  let saved = true;
+  for (const { path } of live()) saved = await take({ action: "sync", path }) && saved;
+  const names = live().map(({ path }) => quote(path)).join(", ");
+  if (names) {
+    log.info(`Still pinned, with no timed checkpoints until a controller runs again: ${names}`);
+  }
   return saved;
 }
