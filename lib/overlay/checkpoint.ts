@@ -1,25 +1,19 @@
 // Saving the state of a pin's upper layer in its store.
 import { Failure, messageOf } from "../errors.ts";
-import { readXattrs, setXattr } from "../linux/attributes.ts";
-import {
-  AS_DIRECTORY,
-  ensureDirectoryAt,
-  listAt,
-  makeSymlinkAt,
-  removeTreeAt,
-} from "../linux/beneath.ts";
-import { O, open, openAt } from "../linux/fd.ts";
-
+import { readXattrs } from "../linux/attributes.ts";
+import { AS_DIRECTORY, listAt } from "../linux/beneath.ts";
+import { O, open } from "../linux/fd.ts";
 import { describeErrno, hasErrno, SystemError, unless } from "../linux/libc.ts";
-import type { Path } from "../linux/path.ts";
 import { quote } from "../text/escape.ts";
 import { Capture, filesOf, type Layer, type Writers } from "./capture.ts";
 import { type Context, type Tick, ticker } from "./context.ts";
 import { type Disk, findByHandle } from "./disk.ts";
 import { Draft } from "./draft.ts";
+import { checkFit } from "./fit.ts";
 import { splitUserXattrs } from "./metadata.ts";
 import { ramPaths } from "./ram_area.ts";
 import type { PinRecord } from "./records.ts";
+import { growReserve } from "./reserve.ts";
 import { digestOf, nodesOf, readSnapshot, type Snapshot } from "./snapshot.ts";
 import { noteCheckpoint } from "./status.ts";
 import {
@@ -32,11 +26,6 @@ import {
 } from "./store.ts";
 import { survey } from "./survey.ts";
 import { describeHolds } from "./users.ts";
-
-/** Every supported filesystem holds this much in extended attributes on one file. */
-const SAFE_XATTR_BYTES = 512;
-/** And this much in a symbolic link. */
-const SAFE_TARGET_BYTES = 1023;
 
 /** The directory never held still. */
 export class Restless extends Failure {}
@@ -52,45 +41,6 @@ function inheritedXattrs(disk: Disk, snapshot: Snapshot): Checkpoint["inherited"
   return inherited;
 }
 
-/** tmpfs takes larger attributes than ext4. A checkpoint that cannot be merged is worth nothing. */
-function checkXattrsFit({ store }: Disk, { entries }: Snapshot): void {
-  const tried = new Set<string>();
-  const name = "xattrs.tmp" as Path;
-  for (const { path, node } of entries) {
-    const text = JSON.stringify(node.xattrs);
-    if (text.length <= SAFE_XATTR_BYTES || tried.has(text)) continue;
-    tried.add(text);
-    using trial = node.kind === "directory"
-      ? ensureDirectoryAt(store, name)
-      : openAt(store, name, O.WRONLY | O.CREAT);
-    try {
-      for (const [key, value] of Object.entries(node.xattrs)) setXattr(trial, key, value);
-    } catch (error) {
-      if (!hasErrno(error, "ENOSPC", "E2BIG", "ERANGE")) throw error;
-      throw new Failure(`the disk has no room for the extended attributes of ${quote(path)}`);
-    } finally {
-      removeTreeAt(store, name);
-    }
-  }
-}
-
-/** tmpfs also takes longer symbolic links than XFS, or than ext4 with small blocks. */
-function checkTargetsFit({ store }: Disk, { entries }: Snapshot): void {
-  const name = "symlink.tmp" as Path;
-  let fitsBytes = SAFE_TARGET_BYTES;
-  for (const { path, node: { target } } of entries) {
-    if (target === undefined || target.length <= fitsBytes) continue;
-    try {
-      makeSymlinkAt(store, name, target);
-    } catch (error) {
-      if (!hasErrno(error, "ENAMETOOLONG")) throw error;
-      throw new Failure(`the symbolic link ${quote(path)} is too long for the disk`);
-    }
-    removeTreeAt(store, name);
-    fitsBytes = target.length;
-  }
-}
-
 /** An object that someone has removed is written again. */
 function intactContents({ store }: Disk, checkpoint?: Checkpoint): Checkpoint["contents"] {
   const names = new Set(unless(["ENOENT"], () => listAt(store, OBJECTS))?.map(({ name }) => name));
@@ -98,37 +48,42 @@ function intactContents({ store }: Disk, checkpoint?: Checkpoint): Checkpoint["c
   return Object.fromEntries(contents.filter(([, { object }]) => names.has(object)));
 }
 
+/** Returns what the committed checkpoint then shows. */
 function save(
   record: PinRecord,
   disk: Disk,
   layer: Layer,
   writers: Writers | undefined,
   tick: Tick,
-): void {
+): Snapshot {
   settleIfNeeded(disk.store, tick);
   const committed = readCheckpoint(disk.store);
   using draft = new Draft(disk.store, intactContents(disk, committed));
   const capture = new Capture(layer, draft, tick);
   const saved = committed ? digestOf(committed.snapshot) : record.pristine;
   const unchanged = capture.complete && !draft.touched && digestOf(capture.snapshot) === saved;
-  // Access times are not worth a write of their own, until the last one.
-  if (unchanged && (writers || !committed)) return;
+  const basisOf = (snapshot: Snapshot) => survey(disk.directory, snapshot, 0n, tick).basis;
+  // Access times are not worth a write of their own, until the last one. A change to the disk copy,
+  // through a hard link from outside, is: recovery would take it for a conflict.
+  if (unchanged && (!committed || (writers && basisOf(capture.snapshot) === committed.basis))) {
+    return capture.snapshot;
+  }
   if (!(writers ? capture.findInstant(writers) : capture.complete)) {
     const culprits = describeHolds(writers?.find() ?? [], record.path);
     throw new Restless(`it never held still${culprits && `: ${culprits}`}`);
   }
 
   const { snapshot } = capture;
-  checkXattrsFit(disk, snapshot);
-  checkTargetsFit(disk, snapshot);
+  checkFit(disk, snapshot);
   commitCheckpoint(disk.store, {
     generation: draft.generation,
     snapshot,
     ...draft.finish(new Set(filesOf(snapshot).map(({ node }) => node.inode)), tick),
     inherited: record.lacksUserXattrs ? inheritedXattrs(disk, snapshot) : {},
-    basis: survey(disk.directory, snapshot, 0n, tick).basis,
+    basis: basisOf(snapshot),
   });
   settle(disk.store, tick);
+  return snapshot;
 }
 
 /**
@@ -149,7 +104,8 @@ export function checkpoint(
     list: (tick) => readSnapshot(directory, record.storeName, tick),
   };
   try {
-    save(record, disk, layer, writers, tick);
+    const snapshot = save(record, disk, layer, writers, tick);
+    if (writers) growReserve(disk.store, snapshot);
     noteCheckpoint(context.locations, record, { lastSyncEpoch: startedAtEpoch });
   } catch (error) {
     if (!(error instanceof Failure)) throw error;

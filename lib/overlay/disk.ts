@@ -4,7 +4,7 @@ import { Failure } from "../errors.ts";
 import { projectOf, removeXattr } from "../linux/attributes.ts";
 import { AS_DIRECTORY, ensureDirectoryAt, listAt, NOT_THERE } from "../linux/beneath.ts";
 import { Fd, O, open } from "../linux/fd.ts";
-import { type InodeHandle, openHandle } from "../linux/file_handle.ts";
+import { handleOf, type InodeHandle, openHandle } from "../linux/file_handle.ts";
 import { changeMode } from "../linux/fs.ts";
 import { unless } from "../linux/libc.ts";
 import { cloneMount } from "../linux/mounting.ts";
@@ -55,26 +55,41 @@ export function findByHandle(neighbour: Fd, handle: InodeHandle, flags: number):
   return undefined;
 }
 
-function findDirectory(home: Fd, handle: InodeHandle | undefined, path: Path): Fd | undefined {
+/**
+ * A handle alone does not tell the right disk: every ext4 has the same one for its root, and two
+ * copies of a btrfs give out the same ones to whatever each creates next.
+ */
+function findDirectory(
+  home: Fd,
+  path: Path,
+  handle?: InodeHandle,
+  birthNs?: string,
+): Fd | undefined {
   const found = handle === undefined ? undefined : findByHandle(home, handle, AS_DIRECTORY);
-  return found && new Fd(found.fd, path);
+  if (found && (!birthNs || birthNs === String(fstat(found).birthNs))) {
+    return new Fd(found.fd, path);
+  }
+  found?.close();
+  return undefined;
+}
+
+export function identifyStore(store: Fd): Pick<PinRecord, "storeHandle" | "storeBirthNs"> {
+  return { storeHandle: handleOf(store), storeBirthNs: fstat(store).birthNs?.toString() };
 }
 
 function findStore(home: Fd, record: PinRecord): Fd | undefined {
-  return findDirectory(home, record.storeHandle, join(record.home, record.storeName));
+  const path = join(record.home, record.storeName);
+  return findDirectory(home, path, record.storeHandle, record.storeBirthNs);
 }
 
-/** Every ext4 has the same handle for its root, so a handle alone does not tell the right disk. */
 function isPinnedDirectory(found: Fd, home: Fd, record: PinRecord): boolean {
-  const stat = fstat(found);
-  if (record.directoryBirthNs && record.directoryBirthNs !== String(stat.birthNs)) return false;
-  if (!record.storeIsInside || stat.inode === fstat(home).inode) return true;
+  if (!record.storeIsInside || fstat(found).inode === fstat(home).inode) return true;
   using store = findStore(home, record); // it has moved, or `home` is a bare mount point
   return store !== undefined;
 }
 
 export function findPinnedDirectory(home: Fd, record: PinRecord): Fd | undefined {
-  const found = findDirectory(home, record.directoryHandle, record.path);
+  const found = findDirectory(home, record.path, record.directoryHandle, record.directoryBirthNs);
   if (!found || isPinnedDirectory(found, home, record)) return found;
   found.close();
   return undefined;

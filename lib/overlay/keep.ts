@@ -4,14 +4,21 @@ import { syncFilesystem, truncate } from "../linux/extents.ts";
 import { type Fd, O, openAt } from "../linux/fd.ts";
 import type { Path } from "../linux/path.ts";
 import { readBlocks } from "./blocks.ts";
+import { randomName } from "./records.ts";
 import { writeBlock } from "./store.ts";
 
-export const KEPT = "kept" as Path;
+const KEPT = "kept" as Path;
 const MAX_STEM_BYTES = 240;
 
-/** What the store's `kept` directory is called once it stands beside the store. */
-export function keptName(id: string): Path {
-  return `ramcache-kept-${id}` as Path;
+/** Moves the store's `kept` directory, if it has or had one, beside it. Returns its name there. */
+export function publishKept(home: Fd, store: Fd | undefined, id: string): Path | undefined {
+  const usual = `ramcache-kept-${id}` as Path;
+  const present = statIfThere(home, usual);
+  if (!store || !statIfThere(store, KEPT)) return present?.uid === 0 ? usual : undefined;
+  // Whoever owns `home` can read the id in the mount table, and take the name.
+  const name = present ? `${usual}.${randomName()}` as Path : usual;
+  renameAt(store, KEPT, home, name);
+  return name;
 }
 
 /** Makes the directories `names` inside `kept`, and opens the last. */

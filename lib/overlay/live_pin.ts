@@ -4,14 +4,13 @@ import { Failure } from "../errors.ts";
 import { NOT_THERE } from "../linux/beneath.ts";
 import { holdOpens } from "../linux/fanotify.ts";
 import { O } from "../linux/fd.ts";
-import { handleOf } from "../linux/file_handle.ts";
 import { unless } from "../linux/libc.ts";
 import { openExactly } from "../linux/resolve.ts";
 import { fstat, stat } from "../linux/stat.ts";
 import { quote } from "../text/escape.ts";
 import { checkpoint } from "./checkpoint.ts";
 import type { Context } from "./context.ts";
-import { createStore, type Disk, openDisk } from "./disk.ts";
+import { createStore, type Disk, identifyStore, openDisk } from "./disk.ts";
 import { areaPath, hasLayers } from "./ram_area.ts";
 import { type PinRecord, updateRecord } from "./records.ts";
 import { type Copy, findUsers } from "./users.ts";
@@ -31,7 +30,7 @@ export function openLiveDisk(locations: Locations, record: PinRecord): Disk & Di
     throw new Failure(`Cannot save ${quote(record.path)}: its disk copy has been removed`);
   }
   using store = createStore(disk.home, record.storeName);
-  updateRecord(locations, record, { storeHandle: handleOf(store) });
+  updateRecord(locations, record, identifyStore(store));
   return openLiveDisk(locations, record);
 }
 

@@ -110,11 +110,14 @@ export class Merge implements Disposable {
   #rewrite(original: Fd, node: Node, undisturbed: boolean): void {
     const content = this.checkpoint.contents[node.inode]!;
     using reading = open(original.procPath, O.RDONLY | O.NOATIME);
-    advise(reading, "dontNeed"); // after a failed write, the cache shows what the disk lacks
+    // After a failed write the cache shows what the disk lacks, and mapped pages cannot be dropped.
+    advise(reading, "dontNeed");
+    const planned = this.plan.rewrites?.[node.inode] ?? [];
     const present = fingerprintOf(reading, this.tick);
-    if (isSameContent(present, content)) return;
+    const looksDone = isSameContent(present, content);
+    if (looksDone && planned.length === 0) return;
     const stat = fstat(original);
-    if (!undisturbed && !this.#isExpendable(stat)) {
+    if (!looksDone && !undisturbed && !this.#isExpendable(stat)) {
       keepCopy(this.store, "disk", reading, `inode.${stat.inode}`);
     }
     // A name outside the gate must not offer the new content on the old terms.
@@ -122,7 +125,7 @@ export class Merge implements Disposable {
     using file = open(original.procPath, O.WRONLY);
     using object = openObject(this.store, this.checkpoint, node, O.RDONLY);
     const buffer = new Uint8Array(BLOCK_BYTES);
-    for (const block of differingBlocks(present, content)) {
+    for (const block of new Set([...planned, ...differingBlocks(present, content)])) {
       const count = block in content.blocks ? object.readAt(buffer, block * BLOCK_BYTES) : 0;
       writeBlock(file, block, buffer.subarray(0, count));
       this.tick();

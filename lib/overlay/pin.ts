@@ -14,7 +14,7 @@ import { openExactly } from "../linux/resolve.ts";
 import { fstat, statCached } from "../linux/stat.ts";
 import { quote } from "../text/escape.ts";
 import { type Context, lockPins, ticker } from "./context.ts";
-import { chooseHome, createStore } from "./disk.ts";
+import { chooseHome, createStore, identifyStore } from "./disk.ts";
 import { checkContents, checkPlace, Refusal, resolveTrusted } from "./eligibility.ts";
 import { applyMetadata, splitUserXattrs } from "./metadata.ts";
 import { createOverlay, MountStack, overlayOf } from "./mount_stack.ts";
@@ -23,6 +23,7 @@ import { checkOtherWays, placeOf } from "./reach.ts";
 import {
   createRecord,
   FORMAT_VERSION,
+  newStoreName,
   type PinOrigin,
   type PinRecord,
   randomName,
@@ -30,8 +31,8 @@ import {
   updateRecord,
 } from "./records.ts";
 import { abandon, mend, type Outcome } from "./recover.ts";
+import { reserveSpace } from "./reserve.ts";
 import { describe, digestOf, readSnapshot } from "./snapshot.ts";
-import { reserveSpace } from "./store.ts";
 import { type Copy, diskCopy, drain, explainBusy, refuseResidents, whenFree } from "./users.ts";
 import { restoreTimes, timesOf } from "./write_back.ts";
 
@@ -95,7 +96,7 @@ function newRecord({ path, directory }: Candidate, origin: PinOrigin): PinRecord
     home,
     storeIsInside: home === path,
     timesNs: timesOf(directory),
-    storeName: `.ramcache-${randomName()}` as Path,
+    storeName: newStoreName(),
   };
 }
 
@@ -103,7 +104,7 @@ function makeStore(locations: Locations, record: PinRecord, directory: Fd): void
   using beside = record.storeIsInside ? undefined : openExactly(record.home, AS_DIRECTORY);
   using store = createStore(beside ?? directory, record.storeName);
   restoreTimes(record, directory);
-  record.storeHandle = handleOf(store); // saved with the next phase
+  Object.assign(record, identifyStore(store)); // saved with the next phase
   reserveSpace(store);
   syncFilesystem(store); // the slow part of the flush, while no gate is up
   if (record.storeIsInside) bindDisk(locations, record.id, directory);

@@ -31,6 +31,7 @@ export interface PinRecord {
   storeIsInside: boolean;
   storeName: Path;
   storeHandle?: InodeHandle;
+  storeBirthNs?: string;
   /** Access and modification time to give the directory when a store inside it has gone. */
   timesNs?: [string, string];
   /** A file on the disk with a later ctime was changed behind the overlay's back. */
@@ -45,6 +46,10 @@ export class UnknownFormat extends Failure {}
 
 export function randomName(): string {
   return crypto.getRandomValues(new Uint8Array(8)).toHex();
+}
+
+export function newStoreName(): Path {
+  return `.ramcache-${randomName()}` as Path;
 }
 
 /** Undefined if there is no such file. `shown` names it in errors. */

@@ -28,8 +28,9 @@ import {
 import { findAreaHolding, hasLayers, isMountPoint, ramPaths } from "./ram_area.ts";
 import { busyNamespace } from "./reach.ts";
 import { type PinRecord, recordFile, updateRecord } from "./records.ts";
+import { releaseSpace } from "./reserve.ts";
 import { planAside, readPlan, stage } from "./stage.ts";
-import { type Checkpoint, readCheckpoint, releaseSpace, settle } from "./store.ts";
+import { type Checkpoint, readCheckpoint, settle } from "./store.ts";
 import { survey } from "./survey.ts";
 import { retire } from "./unpin.ts";
 import { Busy, diskCopy, drain, explainBusy, whenFree } from "./users.ts";
@@ -153,9 +154,16 @@ function setAside(
 function restoreCheckpoint(context: Context, record: PinRecord, disk: PartialDisk): Outcome {
   const { path } = record;
   const { directory, store } = disk;
-  const checkpoint = store && readCheckpoint(store);
-  if (store) releaseSpace(store);
-  if (!store || !checkpoint) {
+  if (!store) {
+    throw new Failure(
+      `Cannot find the checkpoints of ${quote(path)} in ${quote(record.home)}. If this disk is a ` +
+        `copy, mount the original and try again; if they are gone for good, remove ` +
+        quote(recordFile(context.locations, record.id)),
+    );
+  }
+  const checkpoint = readCheckpoint(store);
+  releaseSpace(store);
+  if (!checkpoint) {
     markDone(context, record, directory);
     return { path, result: "no-checkpoint", kept: conclude(context, record, disk) };
   }

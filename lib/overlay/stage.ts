@@ -21,9 +21,13 @@ import type { Survey } from "./survey.ts";
 export const STAGE = "stage" as Path;
 const PLAN = "merge.json";
 
+/** By inode: the blocks of linked files that are to be written in place. */
+export type Rewrites = Record<string, number[]>;
+
 export interface Plan extends Omit<Survey, "basis"> {
   /** The checkpoint becomes a tree of its own, and the disk copy stays as it is. */
   aside: boolean;
+  rewrites?: Rewrites;
 }
 
 export function readPlan(store: Fd): Plan | undefined {

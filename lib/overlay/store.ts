@@ -8,22 +8,18 @@ import {
   statIfThere,
   unlinkAt,
 } from "../linux/beneath.ts";
-import { punchHole, reserveRange, syncFilesystem, truncate, writeAt } from "../linux/extents.ts";
+import { punchHole, syncFilesystem, truncate, writeAt } from "../linux/extents.ts";
 import { type Fd, O, openAt } from "../linux/fd.ts";
 import { unless } from "../linux/libc.ts";
 import { join, type Path } from "../linux/path.ts";
-import { MiB } from "../text/units.ts";
 import { BLOCK_BYTES, type Fingerprint } from "./blocks.ts";
 import type { Tick } from "./context.ts";
 import { readStored, writeStored } from "./records.ts";
 import type { Snapshot } from "./snapshot.ts";
 
 export const OBJECTS = "objects" as Path;
-export const RESERVE = "reserve" as Path;
 const MANIFEST = "checkpoint.json";
 const PATCH_PREFIX = "patch.";
-/** Room for directory blocks and for our own small files, should the disk be full by then. */
-const RESERVE_BYTES = MiB;
 
 export interface Content extends Fingerprint {
   object: Path;
@@ -116,15 +112,4 @@ function looseEnds(store: Fd): Path[] {
 
 export function settleIfNeeded(store: Fd, tick: Tick): void {
   if (looseEnds(store).length > 0) settle(store, tick);
-}
-
-/** Sets space aside for a merge, which must not find the disk full half way. */
-export function reserveSpace(store: Fd, bytes: number = RESERVE_BYTES): void {
-  using reserve = openAt(store, RESERVE, O.WRONLY | O.CREAT);
-  reserveRange(reserve, 0, bytes);
-}
-
-export function releaseSpace(store: Fd): void {
-  unless(["ENOENT"], () => unlinkAt(store, RESERVE));
-  syncFilesystem(store); // freed blocks can be used again only after a commit
 }

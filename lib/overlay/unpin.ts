@@ -23,7 +23,8 @@ import { checkpointLive, openLiveDisk, overlayCopy } from "./live_pin.ts";
 import { MountStack, overlayOf } from "./mount_stack.ts";
 import { busyNamespace, survivors } from "./reach.ts";
 import { type PinRecord, readStored, recordFile, updateRecord } from "./records.ts";
-import { readCheckpoint, releaseSpace } from "./store.ts";
+import { releaseSpace } from "./reserve.ts";
+import { readCheckpoint } from "./store.ts";
 import { survey } from "./survey.ts";
 import {
   Busy,

@@ -14,18 +14,20 @@ import {
 } from "../linux/beneath.ts";
 import { syncFilesystem } from "../linux/extents.ts";
 import { type Fd, O, open } from "../linux/fd.ts";
+import { readLink } from "../linux/fs.ts";
 import { unless } from "../linux/libc.ts";
-import { join, type Path } from "../linux/path.ts";
+import { basename, join, type Path } from "../linux/path.ts";
 import { fstat } from "../linux/stat.ts";
 import { quote } from "../text/escape.ts";
 import { BLOCK_BYTES, differingBlocks, fingerprintOf, isSameContent } from "./blocks.ts";
 import { type Context, type Tick, ticker } from "./context.ts";
 import { type Disk, findByHandle } from "./disk.ts";
-import { KEPT, keptName, openKept } from "./keep.ts";
+import { openKept, publishKept } from "./keep.ts";
 import { Merge } from "./merge.ts";
-import { type PinRecord, updateRecord } from "./records.ts";
-import { type Plan, readPlan, stage, unstage } from "./stage.ts";
-import { type Checkpoint, readCheckpoint, releaseSpace, RESERVE, reserveSpace } from "./store.ts";
+import { newStoreName, type PinRecord, updateRecord } from "./records.ts";
+import { releaseSpace, RESERVE, reserveSpace } from "./reserve.ts";
+import { type Plan, readPlan, type Rewrites, stage, unstage } from "./stage.ts";
+import { type Checkpoint, readCheckpoint } from "./store.ts";
 
 /** A directory entry with the longest name, and its share of the directory's index. */
 const BYTES_PER_NAME = 512;
@@ -33,24 +35,30 @@ const BYTES_PER_NAME = 512;
 export type PartialDisk = Pick<Disk, "home"> & Partial<Disk>;
 
 /** Also proves that each file to be changed in place can be opened for that. */
-function bytesNeeded(directory: Fd, { snapshot, contents }: Checkpoint, tick: Tick): number {
-  let bytes = BLOCK_BYTES + snapshot.entries.length * BYTES_PER_NAME;
+function planRewrites(directory: Fd, { snapshot, contents }: Checkpoint, tick: Tick): Rewrites {
+  const rewrites: Rewrites = {};
   for (const { handle, node } of snapshot.linked.filter(({ node }) => node.kind === "file")) {
     using original = findByHandle(directory, handle, O.RDONLY | O.NOATIME);
     if (original === undefined) continue;
     const [present, wanted] = [fingerprintOf(original, tick), contents[node.inode]!];
     if (isSameContent(present, wanted)) continue;
     open(original.procPath, O.WRONLY).close();
-    bytes += differingBlocks(present, wanted).filter((block) => block in wanted.blocks).length *
-      BLOCK_BYTES;
+    rewrites[node.inode] = differingBlocks(present, wanted);
   }
-  return bytes;
+  return rewrites;
+}
+
+function bytesNeeded({ snapshot, contents }: Checkpoint, rewrites: Rewrites): number {
+  const written = Object.entries(rewrites)
+    .flatMap(([inode, blocks]) => blocks.filter((block) => block in contents[inode]!.blocks));
+  return (1 + written.length) * BLOCK_BYTES + snapshot.entries.length * BYTES_PER_NAME;
 }
 
 /** All that can fail for want of space. If it does, nothing has changed. */
 export function prepareMerge(disk: Disk, checkpoint: Checkpoint, plan: Plan, tick: Tick): void {
-  stage(disk.store, checkpoint, plan, tick);
-  reserveSpace(disk.store, bytesNeeded(disk.directory, checkpoint, tick));
+  const rewrites = planRewrites(disk.directory, checkpoint, tick);
+  stage(disk.store, checkpoint, { ...plan, rewrites }, tick);
+  reserveSpace(disk.store, bytesNeeded(checkpoint, rewrites));
   releaseSpace(disk.store); // its flush also makes the stage durable
 }
 
@@ -65,11 +73,23 @@ export function cancelMerge(store: Fd): void {
   }
 }
 
+/**
+ * After a crash, the owner of a directory can rename a store inside it. The merge must not meet it
+ * under a name that it removes, fills or gives away.
+ */
+function reclaimStore({ locations }: Context, record: PinRecord, home: Fd, store: Fd): void {
+  const name = basename(readLink(store.procPath));
+  if (name === record.storeName || statIfThere(home, name)?.inode !== fstat(store).inode) return;
+  const storeName = newStoreName();
+  renameAt(home, name, home, storeName);
+  updateRecord(locations, record, { storeName });
+}
+
 /** Runs the phases that are left, up to "done". For `undisturbed`, see `Merge.detach`. */
 export function runMerge(
   context: Context,
   record: PinRecord,
-  { store, directory }: PartialDisk,
+  { home, store, directory }: PartialDisk,
   undisturbed: boolean,
 ): void {
   const [checkpoint, plan] = store ? [readCheckpoint(store), readPlan(store)] : [];
@@ -78,6 +98,7 @@ export function runMerge(
       `its checkpoint ${quote(join(record.home, record.storeName))} has been removed`,
     );
   }
+  if (record.storeIsInside) reclaimStore(context, record, home, store);
   using aside = plan.aside || !directory ? openKept(store, ["checkpoint"]) : undefined;
   const tick = ticker(context, record.path, "merging");
   using merge = new Merge(store, aside ?? directory!, checkpoint, plan, tick);
@@ -117,9 +138,8 @@ export function removeStore(
   disk: PartialDisk,
 ): Path | undefined {
   const { home, store } = disk;
-  const kept = keptName(record.id);
+  const kept = publishKept(home, store, record.id);
   if (store) {
-    if (statIfThere(store, KEPT)) renameAt(store, KEPT, home, kept);
     const tick = ticker(context, record.path, "merging");
     for (const { name } of listAt(store)) removeTreeAt(store, name, tick);
   } else {
@@ -130,8 +150,11 @@ export function removeStore(
     );
   }
   // By name, which a user may have pointed elsewhere: so only if it is empty.
-  unless(["ENOENT", "ENOTDIR", "ENOTEMPTY"], () => removeDirectoryAt(home, record.storeName));
+  unless(
+    ["ENOENT", "ENOTDIR", "ENOTEMPTY", "EBUSY"],
+    () => removeDirectoryAt(home, record.storeName),
+  );
   restoreTimes(record, disk.directory);
   syncFilesystem(home);
-  return statIfThere(home, kept) && join(record.home, kept);
+  return kept && join(record.home, kept);
 }

@@ -6,15 +6,9 @@ import { open } from "../../lib/linux/fd.ts";
 import { Capture } from "../../lib/overlay/capture.ts";
 import { Draft } from "../../lib/overlay/draft.ts";
 import { readSnapshot } from "../../lib/overlay/snapshot.ts";
-import { faultAt, pinRig } from "../support/pins.ts";
+import { failing, faultAt, pinRig, startPython } from "../support/pins.ts";
 import { rootTest, test } from "../support/rig.ts";
 import { run, sh } from "../support/shell.ts";
-
-async function failing(rig, args, reason, options = {}) {
-  const { code, stdout, stderr } = await rig.ramcache(args, options);
-  assert.match(stderr, reason, stdout);
-  assert.equal(code, 1);
-}
 
 rootTest("recovery does not take another filesystem's root for a pinned disk", async (rig) => {
   Deno.env.set("E2FSPROGS_FAKE_TIME", "1700000000"); // two that were made in the same second
@@ -68,18 +62,22 @@ rootTest("a file is written again if its write failed and only the cache has it"
   const inRig = (script) => sh(`cd "$1"; ${script}`, rig.directory);
   await run("mount", "-t", "tmpfs", "-o", "size=17M", "backing", backing);
   await inRig(`
-    mkdir -p tree/pinned; echo old >tree/pinned/first; ln tree/pinned/first tree/pinned/second
+    mkdir -p tree/pinned; echo old >tree/pinned/first; ln tree/pinned/first tree/outside
     mkfs.ext4 -q -b 4096 -E lazy_itable_init=0 -d tree backing/image 16M; fallocate -l 16M backing/image
     block=$(debugfs -R "bmap pinned/first 0" backing/image)
     fallocate -p -o $((block * 4096)) -l 4096 backing/image; cat /dev/zero >backing/filler || true
     mount -o loop backing/image disk`);
   await rig.ok("pin", `${point}/pinned`);
   await inRig("echo new | dd of=disk/pinned/first conv=notrunc status=none");
+  // A page that is mapped cannot be dropped from the cache.
+  const setUp = "f = open(path); m = mmap.mmap(f.fileno(), 0, prot=mmap.PROT_READ); m[0]";
+  const reader = await startPython(rig, { setUp }, `${point}/outside`);
   await failing(rig, ["unpin", "--all"], /stays closed/);
   Deno.removeSync(`${backing}/filler`);
   await rig.ok("recover");
+  await reader.stop();
   await inRig("umount disk; mount -o loop backing/image disk");
-  assert.equal(Deno.readTextFileSync(`${point}/pinned/second`), "new\n");
+  assert.equal(Deno.readTextFileSync(`${point}/outside`), "new\n");
 });
 
 rootTest("a store that is removed half way through a merge closes nothing", async (rig) => {
@@ -92,6 +90,20 @@ rootTest("a store that is removed half way through a merge closes nothing", asyn
   await pin.sh("rm -r ../.ramcache-*");
   await failing(rig, ["recover"], /has been removed/);
   assert.equal(pin.read("untouched"), "old");
+});
+
+rootTest("a record and a plan without their optional fields are merged", async (rig) => {
+  const pin = await pinRig(rig, { size: "32M" });
+  await pin.sh("echo old >first; ln first second");
+  await rig.ok("pin", pin.directory);
+  await pin.sh("echo new >first");
+  await rig.ramcache(["unpin", "--all"], { prefix: faultAt("linkat", 1) });
+  await pin.powerCut();
+  await pin.sh(`
+    grep -q storeBirthNs ../state/pins/*.json; grep -q rewrites ../.ramcache-*/merge.json
+    sed -i 's/"storeBirthNs"/"unknown"/; s/"rewrites"/"unknown"/' ../state/pins/*.json ../.ramcache-*/merge.json`);
+  await rig.ok("recover");
+  assert.equal(pin.read("second"), "new\n");
 });
 
 rootTest("recovery with another runtime directory does not give up the RAM", async (rig) => {

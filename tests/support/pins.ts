@@ -52,6 +52,12 @@ export function faultAt(call, nth, fault = "signal=KILL") {
   ];
 }
 
+export async function failing(rig, args, reason, options = {}) {
+  const { code, stdout, stderr } = await rig.ramcache(args, options);
+  assert.match(stderr, reason, stdout);
+  assert.equal(code, 1);
+}
+
 export function mountsUnder(directory) {
   return Deno.readTextFileSync("/proc/self/mountinfo").split("\n").map((line) => line.split(" ")[4])
     .filter((point) => `${point}/`.startsWith(`${directory}/`));
@@ -127,9 +133,10 @@ export async function pinRig(
     whole = false,
     shared = false,
     options = "defaults",
+    mkfs = [],
   } = {},
 ) {
-  const disk = await rig.disk({ type, size, options });
+  const disk = await rig.disk({ type, size, options, mkfs });
   const runtime = rig.mkdir("run");
   const directory = whole ? disk.point : `${disk.point}/pinned`;
   const boot = async () => {
