@@ -10,12 +10,13 @@ export const ARCHITECTURES = {
 export type Architecture = keyof typeof ARCHITECTURES;
 export type Kind = "compiled" | "launcher";
 
-// The V8 flags keep the controller small: it collects its garbage after each burst of work (see
-// lib/linux/own_memory.ts), and a young generation left to grow would add 80 MB during one.
+// The V8 flags keep the controller small and quiet. It collects its own garbage (see
+// lib/linux/own_memory.ts), which V8 would do again on a timer, and a young generation left to grow
+// would add 80 MB during a burst of work.
 const FLAGS = [
   ...PERMISSION_FLAGS,
   "--no-prompt",
-  "--v8-flags=--expose-gc,--max-semi-space-size=2",
+  "--v8-flags=--expose-gc,--no-memory-reducer,--max-semi-space-size=2",
 ];
 
 export function architectureNamed(target: string): Architecture {

@@ -5,7 +5,7 @@ import { type Fd, O, open } from "../linux/fd.ts";
 import { ensureDirectory } from "../linux/fs.ts";
 import { hasErrno } from "../linux/libc.ts";
 import { notify, watchdogSeconds } from "../linux/notify.ts";
-import { keepLargeBuffersApart, returnFreeMemory } from "../linux/own_memory.ts";
+import { hasMuchGarbage, keepLargeBuffersApart, returnFreeMemory } from "../linux/own_memory.ts";
 import { join, ROOT } from "../linux/path.ts";
 import { setIoPriority } from "../linux/priority.ts";
 import { requireProgram } from "../linux/process.ts";
@@ -28,7 +28,7 @@ import { writeActivity, writeCacheStatus, writeCacheWarnings } from "./write_cac
 
 const PROGRESS_INTERVAL_MS = 250;
 /** Work that lasted this long has left enough garbage for a thorough collection. */
-const BURST_MS = 1000;
+const BURST_MS = 500;
 
 /** One controller to a runtime directory. The kernel frees the claim when the process ends. */
 function claim({ runtimeDirectory }: Locations): Fd {
@@ -88,7 +88,8 @@ class Controller {
   }
 
   async #turn(): Promise<void> {
-    const checking = performance.now() >= this.#nextCheckMs;
+    const beganMs = performance.now();
+    const checking = beganMs >= this.#nextCheckMs;
     if (checking) await this.#check();
     const sleepMs = this.#cache.advance();
     const { state } = this.#cache;
@@ -96,6 +97,9 @@ class Controller {
     const inProgress = state !== "steady" && now >= this.#published.atMs + PROGRESS_INTERVAL_MS;
     const hasNews = this.#published.isStale || state !== this.#published.state;
     if (checking || inProgress || hasNews) this.#publish();
+    if (checking && state === "steady" && (now - beganMs > BURST_MS || hasMuchGarbage())) {
+      returnFreeMemory(true);
+    }
     await this.#alarm.sleep(Math.min(sleepMs, this.#nextCheckMs - now));
   }
 

@@ -11,8 +11,9 @@ export class Guard {
   /** Nothing may be locked until this has settled. */
   start(onCut: () => void): Promise<void> {
     const thread = startThread(import.meta.resolve("./guard_thread.ts"));
+    const { memory: channel, bell } = this.channel;
     thread.postMessage(
-      { roster: this.roster.memory, channel: this.channel.memory } satisfies GuardSetup,
+      { roster: this.roster.memory, channel, bell: bell.file.fd } satisfies GuardSetup,
     );
     return new Promise((resolve) => {
       thread.onmessage = ({ data }: MessageEvent<GuardMessage>) => {

@@ -12,9 +12,10 @@ import {
 /** The fastest that programs have been seen to fill RAM; earlyoom assumes the same. */
 const WORST_ALLOCATION_BYTES_PER_MS = 6000 * MiB / 1000;
 /** How long use may be above the ceiling before we look. */
-const REACTION_MS = 70;
+export const REACTION_MS = 80;
 const SHORTEST_SLEEP_MS = 10;
-const LONGEST_SLEEP_MS = 1000;
+/** How often to look for new cgroup limits and at pressure, and so the longest sleep. */
+export const SURVEY_MS = 4000;
 /** A healthy machine that streams files through its cache waits for memory far less than this. */
 const STALL_RATIO = 0.2;
 
@@ -43,8 +44,8 @@ export function findShortage(pools: Pools, limits: Thresholds): Shortage | undef
 export function sleepMs(availableBytes: number, requiredBytes: number): number {
   const untilCeiling = Math.max(availableBytes - requiredBytes, 0) / WORST_ALLOCATION_BYTES_PER_MS;
   const untilEmpty = availableBytes / WORST_ALLOCATION_BYTES_PER_MS;
-  const sleep = Math.min(LONGEST_SLEEP_MS, untilCeiling + REACTION_MS, untilEmpty);
-  return Math.max(sleep, SHORTEST_SLEEP_MS);
+  const sleep = Math.min(SURVEY_MS, untilCeiling + REACTION_MS, untilEmpty);
+  return Math.max(Math.floor(sleep), SHORTEST_SLEEP_MS);
 }
 
 /**

@@ -1,8 +1,11 @@
 // The memory guard. It has a thread to itself and ends workers by itself, so that nothing else the
 // controller does can delay it.
-import { MemoryPools } from "../linux/memory_pools.ts";
-import { type Pressure, readPressure } from "../linux/pressure.ts";
+import { Bell } from "../linux/bell.ts";
+import { type Gauge, MemoryPools } from "../linux/memory_pools.ts";
+import { poller } from "../linux/poll.ts";
+import type { Pressure } from "../linux/pressure.ts";
 import { setNice } from "../linux/priority.ts";
+import { Tripwires } from "../linux/tripwires.ts";
 import { Roster } from "../locker/roster.ts";
 import { formatBytes } from "../text/units.ts";
 import { requiredBytes } from "./budget.ts";
@@ -12,10 +15,7 @@ import {
   type GuardOrders,
   type GuardSetup,
 } from "./guard_channel.ts";
-import { findShortage, isStalling, sleepMs } from "./guard_policy.ts";
-
-/** How often to look for new cgroup limits, and at pressure. */
-const SURVEY_MS = 4000;
+import { findShortage, isStalling, REACTION_MS, sleepMs, SURVEY_MS } from "./guard_policy.ts";
 
 const thread = globalThis as unknown as {
   onmessage(event: MessageEvent<GuardSetup>): void;
@@ -24,6 +24,7 @@ const thread = globalThis as unknown as {
 
 class Sentry {
   readonly #memory = new MemoryPools();
+  readonly #wires = new Map<Gauge, Tripwires>();
   #pressure: Pressure | undefined;
   #surveyedAtMs = 0;
 
@@ -31,17 +32,23 @@ class Sentry {
 
   run(): never {
     for (;;) {
-      const orders = this.channel.orders;
+      const orders = this.channel.take();
       this.#survey(orders);
-      this.#watch(orders);
+      const { gauges } = this.#memory;
+      const wired = gauges.filter((gauge) => this.#mayTrustWires(gauge, orders));
+      const bells = [this.channel.bell, ...wired.map((gauge) => this.#wires.get(gauge)!.bell)];
+      this.#watch(gauges.filter((gauge) => !wired.includes(gauge)), bells, orders);
     }
   }
 
   #survey({ stallReliefBytes }: GuardOrders): void {
-    this.#memory.refresh();
+    if (this.#memory.refresh()) {
+      for (const wires of this.#wires.values()) wires[Symbol.dispose]();
+      this.#wires.clear();
+    }
     const elapsedMs = performance.now() - this.#surveyedAtMs;
     const before = this.#pressure;
-    const after = stallReliefBytes > 0 ? readPressure(this.#memory.pressureCgroup) : undefined;
+    const after = stallReliefBytes > 0 ? this.#memory.pressure() : undefined;
     if (before && after && isStalling(before, after, Math.max(elapsedMs, SURVEY_MS))) {
       this.#release(stallReliefBytes, "programs are waiting for memory");
     }
@@ -49,22 +56,34 @@ class Sentry {
     this.#surveyedAtMs += elapsedMs;
   }
 
-  /** Until the next survey, looks at each pool as often as its own headroom calls for. */
-  #watch(orders: GuardOrders): void {
-    const gauges = this.#memory.gauges();
+  /** Whether the pool cannot reach its ceiling without tripping a wire. */
+  #mayTrustWires(gauge: Gauge, orders: GuardOrders): boolean {
+    if (gauge.meter?.cgroup.version !== 1) return false;
+    const wires = this.#wires.get(gauge) ?? new Tripwires(gauge.meter, gauge.totalBytes);
+    this.#wires.set(gauge, wires);
+    const enough = requiredBytes(gauge, orders) + wires.spacingBytes;
+    // Not when short of memory, since laying a wire takes time.
+    return gauge.availableBytes(enough) >= enough && wires.areTaut();
+  }
+
+  /** Until the next survey or a bell, looks at each pool as often as its own headroom calls for. */
+  #watch(gauges: readonly Gauge[], bells: readonly Bell[], orders: GuardOrders): void {
+    const ringsWithin = poller(bells.map(({ file }) => file));
     const required = gauges.map((gauge) => requiredBytes(gauge, orders));
     const dueMs = gauges.map(() => 0);
-    for (let nowMs = 0, nextMs = 0; nowMs < SURVEY_MS; nowMs = nextMs) {
-      nextMs = Infinity;
+    for (let nowMs = 0;;) {
+      let nextMs = SURVEY_MS;
       for (let i = 0; i < gauges.length; i++) {
-        if (dueMs[i]! <= nowMs) {
-          const available = gauges[i]!.availableBytes();
+        // One that is nearly due is read now, to save a wake-up.
+        if (dueMs[i]! <= nowMs + REACTION_MS) {
+          const available = gauges[i]!.availableBytes(required[i]!);
           if (available < required[i]!) this.#relieve(orders);
           dueMs[i] = nowMs + sleepMs(available, required[i]!);
         }
         nextMs = Math.min(nextMs, dueMs[i]!);
       }
-      if (!this.channel.sleep(nextMs - nowMs)) return;
+      if (nowMs === SURVEY_MS || ringsWithin(nextMs - nowMs)) return;
+      nowMs = nextMs;
     }
   }
 
@@ -84,7 +103,8 @@ class Sentry {
 }
 
 thread.onmessage = ({ data }) => {
-  const sentry = new Sentry(new Roster(data.roster), new GuardChannel(data.channel));
+  const channel = new GuardChannel(data.channel, new Bell(data.bell));
+  const sentry = new Sentry(new Roster(data.roster), channel);
   setNice(-10);
   thread.postMessage({ ready: true });
   sentry.run();

@@ -2,6 +2,8 @@ import type { Config } from "../config/schema.ts";
 import type { Path } from "../linux/path.ts";
 import { Locker } from "../locker/locker.ts";
 import { dropFromTail } from "../locker/unwanted.ts";
+import { type ByReason, byReason } from "../selection/breakdown.ts";
+import type { Order } from "../selection/rank.ts";
 import { scanRequest } from "../selection/scan.ts";
 import { select, type Selection, type SelectionLimits } from "../selection/select.ts";
 import { MiB } from "../text/units.ts";
@@ -54,6 +56,7 @@ export class ReadCache {
   #resetIsDue = false;
   #announced: Departure[] = [];
   #departing: Departure[] = [];
+  #breakdown: { order: Order; costBytes: number; portions: ByReason } | undefined;
 
   constructor(config: Config, stateDirectory: Path, readonly wake: () => void) {
     this.library = new Library((file, replaced) => {
@@ -97,6 +100,17 @@ export class ReadCache {
 
   isLocked(file: number): boolean {
     return this.locker.ledger.ownerOf(file) !== 0;
+  }
+
+  /** It takes a pass over every file, so it is kept for as long as neither locks nor ranks change. */
+  get lockedByReason(): ByReason {
+    const { inventory, order } = this.library.catalog;
+    const { costBytes } = this.locker.ledger.totals;
+    const kept = this.#breakdown;
+    if (kept?.order === order && kept.costBytes === costBytes) return kept.portions;
+    const portions = byReason(inventory, (file) => this.isLocked(file));
+    if (this.state === "steady") this.#breakdown = { order, costBytes, portions };
+    return portions;
   }
 
   start(): Promise<void> {
@@ -190,6 +204,7 @@ export class ReadCache {
       maxWorkers,
     });
     this.#brake.reselected();
+    this.#breakdown = undefined;
     this.#selectionIsStale = this.#filesDrifted = false;
   }
 

@@ -1,7 +1,6 @@
 // From the controller's parts to a Status.
 import { readMemInfo } from "../linux/meminfo.ts";
 import { memlockWarning, workerLimitWarning } from "../locker/limits.ts";
-import { byReason } from "../selection/breakdown.ts";
 import { idlePriorities } from "../selection/scan.ts";
 import { GiB, plural } from "../text/units.ts";
 import { usedBytes } from "./budget.ts";
@@ -76,7 +75,7 @@ export function snapshot(
     locked_files: locked.files,
     locked_bytes: locked.lockedBytes,
     locked_cost_bytes: locked.costBytes,
-    locked_by_reason: byReason(library.catalog.inventory, (file) => cache.isLocked(file)),
+    locked_by_reason: cache.lockedByReason,
     recent_hit_ratio: cache.learner.hits.ratio,
     workers: ledger.holders.size,
     released_paths: cache.releases.byUser.length,

@@ -2,14 +2,15 @@
 import { loadConfig } from "../config/load.ts";
 import type { Locations } from "../config/locations.ts";
 import { Failure } from "../errors.ts";
-import { findMemoryCgroup, lineage, readMemoryLimit } from "../linux/cgroup.ts";
+import { type Cgroup, findMemoryCgroup, lineage } from "../linux/cgroup.ts";
+import { CgroupMeter } from "../linux/cgroup_meter.ts";
 import { type KernelFeatures, readKernelFeatures } from "../linux/features.ts";
 import { PAGE_BYTES } from "../linux/libc.ts";
 import { childrenMayLockFreely, getLimit } from "../linux/limits.ts";
 import { readMemInfo } from "../linux/meminfo.ts";
 import { mountHolding, readMounts } from "../linux/mounts.ts";
 import { basename, type Path, ROOT } from "../linux/path.ts";
-import { readPressure } from "../linux/pressure.ts";
+import { PressureGauge } from "../linux/pressure.ts";
 import { findProgram } from "../linux/process.ts";
 import { disksOf, type Medium, mediumOf } from "../linux/storage.ts";
 import { readSysctl } from "../linux/sysctl.ts";
@@ -47,10 +48,16 @@ function examineConfig(locations: Locations): Machine["config"] {
   }
 }
 
+function limitOf(cgroup: Cgroup): number {
+  using meter = new CgroupMeter(cgroup);
+  return meter.limitBytes();
+}
+
 export async function examineMachine(locations: Locations): Promise<Machine> {
   const cgroup = findMemoryCgroup();
   const root = mountHolding(ROOT, readMounts());
   const disks = root ? disksOf(root) : [];
+  using pressure = new PressureGauge(undefined);
   return {
     tools: Object.fromEntries(Object.keys(TOOLS).map((name) => [name, findProgram(name)])),
     installCommand: chooseManager()?.byHand,
@@ -58,9 +65,9 @@ export async function examineMachine(locations: Locations): Promise<Machine> {
     systemd: systemdIsRunning(),
     service: await readUnitState(),
     kernel: readKernelFeatures(),
-    pressureStalls: readPressure(undefined) !== undefined,
+    pressureStalls: pressure.read() !== undefined,
     cgroup: cgroup &&
-      { version: cgroup.version, limitBytes: Math.min(...lineage(cgroup).map(readMemoryLimit)) },
+      { version: cgroup.version, limitBytes: Math.min(...lineage(cgroup).map(limitOf)) },
     memoryBytes: readMemInfo().totalBytes,
     pageBytes: PAGE_BYTES,
     lockableBytes: childrenMayLockFreely() ? Infinity : getLimit("lockedBytes").hard,

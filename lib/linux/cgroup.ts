@@ -52,12 +52,6 @@ export function parseLimit(text: string): number {
   return bytes < 2 ** 62 ? bytes : Infinity;
 }
 
-/** The lowest limit set on this very cgroup; Infinity if it has none. */
-export function readMemoryLimit({ version, directory }: Cgroup): number {
-  const read = (file: string) => unless(["ENOENT"], () => readKernelFile(`${directory}/${file}`));
-  return Math.min(...MEMORY_FILES[version].limits.map((file) => parseLimit(read(file) ?? "max")));
-}
-
 /** The page cache that the kernel can drop, in memory.stat. It includes the cgroup's descendants. */
 export function parseCacheBytes(text: string, version: 1 | 2): number {
   const field = (key: string) => counter(text, version === 1 ? `total_${key}` : key) ?? 0;

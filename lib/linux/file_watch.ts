@@ -100,7 +100,7 @@ export class FileWatch {
 
   async #serve(observer: Observer): Promise<void> {
     const listener = this.#listener;
-    while (this.#serving && await pollAside(listener.file, IDLE_POLL_MS) !== "hungUp") {
+    while (this.#serving && await pollAside([listener.file], IDLE_POLL_MS) !== "hungUp") {
       let turnEnds = performance.now() + TURN_MS;
       while (this.#serving && poll(listener.file, 1) === "readable" && listener.receive()) {
         try {

@@ -1,8 +1,12 @@
 // The memory that this process draws on: the machine's, and that of each limited cgroup above it.
-import { type Cgroup, findMemoryCgroup, lineage, MEMORY_FILES, readMemoryLimit } from "./cgroup.ts";
+import { findMemoryCgroup, lineage } from "./cgroup.ts";
+import { CgroupMeter } from "./cgroup_meter.ts";
 import { CounterFile } from "./counters.ts";
-import { hasErrno, unless } from "./libc.ts";
+import { exists } from "./fs.ts";
+import { unless } from "./libc.ts";
 import { kibField } from "./meminfo.ts";
+import { join } from "./path.ts";
+import { type Pressure, PressureGauge } from "./pressure.ts";
 import { readSysctl } from "./sysctl.ts";
 
 export interface Pool {
@@ -15,85 +19,88 @@ export interface Pool {
 /** A pool, for those who ask it the same question many times a second. */
 export interface Gauge {
   readonly totalBytes: number;
-  availableBytes(): number;
+  /** For the machine: that of the root of cgroup v1, where that hears of all that happens. */
+  readonly meter: CgroupMeter | undefined;
+  /** From `enoughBytes` up, the answer may be too low. */
+  availableBytes(enoughBytes: number): number;
 }
 
-const FIRST_LINE = [""];
+/** While it is on, the root cgroup is not told of reclaim. */
+const MULTI_GEN_LRU = "/sys/kernel/mm/lru_gen/enabled";
+const MEM_TOTAL = ["MemTotal:"];
 const MEM_AVAILABLE = ["MemAvailable:"];
-/** What the kernel can drop. v1 does not say how much of its own memory that is. */
-const RECLAIMABLE = {
-  1: ["total_active_file ", "total_inactive_file "],
-  2: ["active_file ", "inactive_file ", "slab_reclaimable "],
-};
-const UNEVICTABLE = { 1: ["total_unevictable "], 2: ["unevictable "] };
 
-class LimitedCgroup implements Gauge, Disposable {
-  readonly #usage: CounterFile;
-  readonly #stat: CounterFile;
-
-  constructor(readonly cgroup: Cgroup, readonly totalBytes: number) {
-    this.#usage = new CounterFile(`${cgroup.directory}/${MEMORY_FILES[cgroup.version].usage}`);
-    this.#stat = new CounterFile(`${cgroup.directory}/memory.stat`);
-  }
-
-  /** A cgroup that we have been moved out of may be gone, and then holds nothing. */
-  #sum(file: CounterFile, prefixes: readonly string[]): number {
-    try {
-      return file.sum(prefixes);
-    } catch (error) {
-      if (hasErrno(error, "ENODEV")) return 0;
-      throw error;
-    }
-  }
+class LimitedCgroup implements Gauge {
+  constructor(readonly meter: CgroupMeter, readonly totalBytes: number) {}
 
   freeBytes(): number {
-    return this.totalBytes - this.#sum(this.#usage, FIRST_LINE);
+    return this.totalBytes - this.meter.usageBytes();
   }
 
-  availableBytes(): number {
-    const bytes = this.freeBytes() + this.#sum(this.#stat, RECLAIMABLE[this.cgroup.version]);
-    return Math.min(Math.max(bytes, 0), this.totalBytes);
+  availableBytes(enoughBytes: number = Infinity): number {
+    const freeBytes = this.freeBytes();
+    if (freeBytes >= enoughBytes) return freeBytes; // spares the dearer of the two files
+    return Math.min(Math.max(freeBytes + this.meter.reclaimableBytes(), 0), this.totalBytes);
   }
 
   read(): Pool {
-    const unevictableBytes = this.#sum(this.#stat, UNEVICTABLE[this.cgroup.version]);
+    const unevictableBytes = this.meter.unevictableBytes();
     return { totalBytes: this.totalBytes, availableBytes: this.availableBytes(), unevictableBytes };
-  }
-
-  [Symbol.dispose](): void {
-    this.#usage[Symbol.dispose]();
-    this.#stat[Symbol.dispose]();
   }
 }
 
 /** Cheap to read often. Limits are as they were at the last `refresh`. */
 export class MemoryPools {
+  /** One for each pool. A change of limits replaces the list. */
+  gauges: readonly Gauge[] = [];
+
   readonly #meminfo = new CounterFile("/proc/meminfo");
   readonly #membership = unless(["ENOENT"], () => new CounterFile("/proc/self/cgroup"));
+  readonly #multiGenLru = unless(["ENOENT", "EACCES"], () => new CounterFile(MULTI_GEN_LRU));
   #place: string | undefined;
-  #lineage: Cgroup[] = [];
+  #lineage: CgroupMeter[] = [];
+  #layout = "";
   #limited: LimitedCgroup[] = [];
+  #pressure = new PressureGauge(undefined);
 
   constructor() {
     this.refresh();
   }
 
-  /** Notices a changed limit, or a move to another cgroup. */
-  refresh(): void {
+  /** Notices a changed limit, or a move to another cgroup, and returns whether there was one. */
+  refresh(): boolean {
     const place = this.#membership?.read();
     if (place !== this.#place) {
       const own = findMemoryCgroup();
-      this.#lineage = own ? lineage(own) : [];
+      for (const old of this.#lineage) old[Symbol.dispose]();
+      this.#lineage = (own ? lineage(own) : []).map((cgroup) => new CgroupMeter(cgroup));
       this.#place = place;
     }
-    const machineBytes = this.#machine().totalBytes;
-    for (const old of this.#limited) old[Symbol.dispose]();
-    this.#limited = this.#lineage.flatMap((cgroup) =>
-      unless(["ENOENT", "ENODEV", "EACCES"], () => {
-        const limitBytes = readMemoryLimit(cgroup);
-        return limitBytes < machineBytes ? new LimitedCgroup(cgroup, limitBytes) : undefined;
-      }) ?? []
-    ).sort((a, b) => a.totalBytes - b.totalBytes);
+    const machineBytes = this.#meminfo.sum(MEM_TOTAL) * 1024;
+    const limits = this.#lineage.map((meter) => meter.limitBytes());
+    const rootIsDeaf = Number(this.#multiGenLru?.read() ?? 0) !== 0;
+    const layout = [place, rootIsDeaf, machineBytes, ...limits].join();
+    if (layout === this.#layout) return false;
+    this.#layout = layout;
+    this.#arrange(machineBytes, limits, rootIsDeaf ? undefined : this.#root());
+    return true;
+  }
+
+  /** In a container the top of the lineage is not the root, which alone has this file. */
+  #root(): CgroupMeter | undefined {
+    return this.#lineage.find(({ cgroup }) => exists(join(cgroup.directory, "release_agent")));
+  }
+
+  #arrange(machineBytes: number, limits: readonly number[], root: CgroupMeter | undefined): void {
+    this.#limited = this.#lineage.map((meter, i) => new LimitedCgroup(meter, limits[i]!))
+      .filter(({ totalBytes }) => totalBytes < machineBytes)
+      .sort((a, b) => a.totalBytes - b.totalBytes);
+    const availableBytes = () => this.#meminfo.sum(MEM_AVAILABLE) * 1024;
+    this.gauges = [...this.#limited, { totalBytes: machineBytes, meter: root, availableBytes }];
+    // Only v2 keeps pressure figures for each cgroup.
+    const cgroups = this.#limited.map(({ meter }) => meter.cgroup);
+    this.#pressure[Symbol.dispose]();
+    this.#pressure = new PressureGauge(cgroups.find(({ version }) => version === 2));
   }
 
   #machine(): Pool {
@@ -113,12 +120,6 @@ export class MemoryPools {
     ];
   }
 
-  /** Good until the next `refresh`. */
-  gauges(): Gauge[] {
-    const availableBytes = () => this.#meminfo.sum(MEM_AVAILABLE) * 1024;
-    return [...this.#limited, { totalBytes: this.#machine().totalBytes, availableBytes }];
-  }
-
   /** What can be taken before the kernel reclaims anything, in any pool. */
   freeBytes(): number {
     const text = this.#meminfo.read();
@@ -129,8 +130,8 @@ export class MemoryPools {
     return Math.min(kibField(text, "MemFree") - reserve, ...limited);
   }
 
-  /** The tightest cgroup, where it is one that keeps pressure figures of its own. */
-  get pressureCgroup(): Cgroup | undefined {
-    return this.#limited.find(({ cgroup }) => cgroup.version === 2)?.cgroup;
+  /** On the tightest pool that tells. */
+  pressure(): Pressure | undefined {
+    return this.#pressure.read();
   }
 }

@@ -10,6 +10,8 @@ const libc = bind({
 
 const MADV_DONTNEED = 4;
 const M_MMAP_THRESHOLD = -3;
+/** More than the young generation, which V8 sweeps by itself. */
+const MUCH_GARBAGE_BYTES = 4 * 2 ** 20;
 
 /** A read-only mapping of a file in /proc/self/smaps, with no page of its own. */
 const CLEAN_CODE = /^(\w+)-(\w+) r-[x-]p \S+ \S+ [1-9].*\n(?:[A-Z].*\n)*?Anonymous: +0 kB/gm;
@@ -30,10 +32,18 @@ export function keepLargeBuffersApart(): void {
   libc.mallopt(M_MMAP_THRESHOLD, 128 * 1024);
 }
 
-/** After a burst of work. An idle V8 would keep the garbage for minutes. */
+let collectedHeapBytes = 0;
+
+/** After a burst of work. An idle V8 would keep the garbage. */
 export function returnFreeMemory(thorough: boolean): void {
   const { gc } = globalThis as { gc?(options: object): void };
   gc?.(thorough ? { type: "major", flavor: "last-resort" } : { type: "major" });
   libc.malloc_trim(0n);
   if (thorough) shedIdleCode();
+  collectedHeapBytes = Deno.memoryUsage().heapUsed;
+}
+
+/** Whether quiet work has added up to as much as a burst. */
+export function hasMuchGarbage(): boolean {
+  return Deno.memoryUsage().heapUsed > collectedHeapBytes + MUCH_GARBAGE_BYTES;
 }

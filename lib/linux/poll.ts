@@ -22,6 +22,10 @@ function readiness(pollfd: Int32Array): Readiness {
   return events & POLLIN ? "readable" : events !== 0 ? "hungUp" : "nothing";
 }
 
+function pollfdsOf(files: readonly Fd[]): Int32Array<ArrayBuffer> {
+  return Int32Array.from(files.flatMap(({ fd }) => [fd, POLLIN]));
+}
+
 /** Blocks this thread. A negative timeout is none. */
 export function poll(file: Fd, timeoutMs: number): Readiness {
   reusedPollfd[0] = file.fd;
@@ -30,9 +34,16 @@ export function poll(file: Fd, timeoutMs: number): Readiness {
   return readiness(reusedPollfd);
 }
 
-/** `poll` on another thread, so that timers and signals go on. */
-export async function pollAside(file: Fd, timeoutMs: number): Promise<Readiness> {
-  const pollfd = Int32Array.of(file.fd, POLLIN);
-  await libc.pollAside(pollfd, 1n, timeoutMs);
-  return readiness(pollfd);
+/** Makes a `poll` of several files that is cheap to repeat. It returns whether any has news. */
+export function poller(files: readonly Fd[]): (timeoutMs: number) => boolean {
+  const [pollfds, count] = [pollfdsOf(files), BigInt(files.length)];
+  return (timeoutMs) => libc.poll(pollfds, count, timeoutMs) > 0;
+}
+
+/** `poll` on another thread, so that timers and signals go on. It tells of the first with news. */
+export async function pollAside(files: readonly Fd[], timeoutMs: number): Promise<Readiness> {
+  const pollfds = pollfdsOf(files);
+  await libc.pollAside(pollfds, BigInt(files.length), timeoutMs);
+  const states = files.map((_, i) => readiness(pollfds.subarray(2 * i)));
+  return states.find((state) => state !== "nothing") ?? "nothing";
 }

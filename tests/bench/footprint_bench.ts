@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { procFile, startController } from "../support/controller.ts";
 import { Rig } from "../support/rig.ts";
-import { sh, sleep } from "../support/shell.ts";
+import { sh } from "../support/shell.ts";
 import { Report } from "./report.ts";
 import { idleCpuPercent, residentBytes } from "./usage.ts";
 
@@ -19,7 +19,6 @@ const controller = await startController(rig, config);
 const status = await controller.steady(undefined, 900);
 assert.ok(status.locked_files >= 300_000, "this benchmark needs a root filesystem with more files");
 
-await sleep(35_000); // the first check after a scan looks at every locked file
 const cpu = await idleCpuPercent(controller);
 const detail = `${status.locked_files} of ${status.scanned_files} files locked; ` +
   `${Math.round(residentBytes(controller.pid, "RssAnon") / 1e6)} MB of it is not code`;

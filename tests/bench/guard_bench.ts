@@ -1,6 +1,9 @@
 // A controller in a 2 GiB memory cgroup with more files than fit, and a program in the same cgroup that
 // takes 85% of it as fast as the kernel can supply pages. From outside, the cgroup is sampled every
 // millisecond: the delay runs from use crossing the ceiling until its locked memory first falls.
+//
+// On cgroup v1, a guard that has found calm stops polling and relies on tripwires. To show the
+// polling that cgroup v2 always needs, one controller gets a read-only view of the cgroups.
 import { memoryCgroup } from "../support/cgroup.ts";
 import { MiB, startController } from "../support/controller.ts";
 import { coldFiles, hog } from "../support/pressure.ts";
@@ -15,11 +18,14 @@ const DEADBAND = 0.05 * LIMIT;
 const TRIALS = 5;
 const report = new Report("guard");
 
-async function start(rig, config) {
+async function start(rig, config, wrapper = []) {
   const group = memoryCgroup(rig, LIMIT);
   await coldFiles(rig, 600, 4 * MiB);
   const settings = { check_interval_seconds: 30, ...config };
-  return { group, controller: await startController(rig, settings, { prefix: group.prefix }) };
+  return {
+    group,
+    controller: await startController(rig, settings, { prefix: [...group.prefix, ...wrapper] }),
+  };
 }
 
 async function releaseDelayMs(group, isOver) {
@@ -35,6 +41,7 @@ async function releaseDelayMs(group, isOver) {
 
 const MOMENTS = {
   "when steady": [{}, (status) => status.state === "steady"],
+  "after a calm spell": [{}, (status) => Date.now() / 1000 > status.last_scan_epoch + 20],
   "during warm-up": [{}, (status) => status.locked_bytes > 0],
   "during a scan": [
     {
@@ -69,19 +76,25 @@ for (const [moment, [config, isNow]] of Object.entries(MOMENTS)) {
     detail: delays.map(Math.round).join(", "),
   });
 }
-report.figure("OOM kills", kills, { unit: `in ${3 * TRIALS} trials`, atMost: 0 });
+report.figure("OOM kills", kills, {
+  unit: `in ${Object.keys(MOMENTS).length * TRIALS} trials`,
+  atMost: 0,
+});
 
-await using rig = new Rig();
-const { group, controller } = await start(rig, {});
-await controller.steady();
-await sleep(15_000);
-report.figure("Idle CPU at the ceiling", await idleCpuPercent(controller), {
-  unit: "%",
-  atMost: 0.2,
-});
-report.figure("Real use, under the ceiling by", (CEILING - group.used()) / DEADBAND, {
-  unit: "deadbands",
-  atLeast: 0,
-  atMost: 1,
-  detail: `${Math.round(group.used() / MiB)} of ${CEILING / MiB} MiB`,
-});
+const NO_TRIPWIRES = 'mount -o remount,bind,ro /sys/fs/cgroup/memory; exec "$@"';
+const WRAPPERS = { "": [], ", polling": ["unshare", "-m", "sh", "-c", NO_TRIPWIRES, "sh"] };
+
+for (const [how, wrapper] of Object.entries(WRAPPERS)) {
+  await using rig = new Rig();
+  const { group, controller } = await start(rig, {}, wrapper);
+  report.figure(`Idle CPU at the ceiling${how}`, await idleCpuPercent(controller), {
+    unit: "%",
+    atMost: 0.2,
+  });
+  report.figure(`Real use${how}, under the ceiling by`, (CEILING - group.used()) / DEADBAND, {
+    unit: "deadbands",
+    atLeast: 0,
+    atMost: 1,
+    detail: `${Math.round(group.used() / MiB)} of ${CEILING / MiB} MiB`,
+  });
+}

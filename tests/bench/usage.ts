@@ -16,6 +16,8 @@ export function cpuSeconds(pid) {
 /** The share of one core that a controller and its children use over two checks, in percent. */
 export async function idleCpuPercent(controller) {
   const SECONDS = 60;
+  await controller.steady();
+  await sleep(35_000); // the first check after a scan looks at every locked file
   const pids = [controller.pid, ...controller.children()];
   const before = pids.map(cpuSeconds);
   await sleep(SECONDS * 1000);

@@ -3,6 +3,7 @@ import { memoryCgroup } from "../support/cgroup.ts";
 import { isAlive, MiB, startController } from "../support/controller.ts";
 import { coldFiles, hog } from "../support/pressure.ts";
 import { rootTest } from "../support/rig.ts";
+import { run } from "../support/shell.ts";
 
 const LIMIT = 2048 * MiB;
 const CEILING = 0.75 * LIMIT;
@@ -59,6 +60,21 @@ for (const [moment, [config, isNow]] of Object.entries(MOMENTS)) {
       await controller.until(moment, () => isNow(controller.status));
       await hog(rig, group, 0.85 * LIMIT);
       await controller.until("all is released", () => controller.workers.length === 0);
+      assert.equal(group.oomKills(), 0);
+    },
+  );
+}
+
+for (const [state, cacheBytes] of [["nothing else", 0], ["other cache up to its limit", LIMIT]]) {
+  rootTest(
+    `after a calm spell, the guard hears a program in a cgroup with ${state}`,
+    async (rig) => {
+      const { group, controller, atCeiling } = await start(rig, { check_interval_seconds: 3600 });
+      await atCeiling();
+      await run("truncate", "-s", String(cacheBytes), rig.path("film"));
+      await run(...group.prefix, "cksum", rig.path("film"));
+      if (group.v1) await controller.guardRests();
+      await hog(rig, group, 0.85 * LIMIT);
       assert.equal(group.oomKills(), 0);
     },
   );

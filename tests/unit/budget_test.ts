@@ -85,7 +85,7 @@ Deno.test("the guard looks more often as headroom shrinks", () => {
   const [roomy, near, atCeiling, nearlyOut] = [0, 46, 48, 63.99].map((used) =>
     sleepMs((64 - used) * GiB, 16 * GiB)
   );
-  assert.ok(roomy === 1000 && near < roomy && atCeiling < 100 && nearlyOut === 10);
+  assert.ok(roomy === 4000 && near < roomy && atCeiling < 100 && nearlyOut === 10);
 });
 
 Deno.test("stalls count only together with reclaim in our own pool", () => {

@@ -40,14 +40,16 @@ export class DiskWrites {
     }
   }
 
-  /** Returns whether anything had been written. Without `count`, events are only thrown away. */
+  /** Returns whether others had written anything. Without `count`, events are only thrown away. */
   read(count?: (directory: Path) => void): boolean {
-    const events = this.#group?.read((event) => {
+    let heard = false;
+    this.#group?.read((event) => {
       if (count === undefined || event.pid === Deno.pid || !(event.mask & FAN.MODIFY)) return;
+      heard = true;
       const directory = this.#pathOf(event.directory);
       if (directory !== undefined) count(directory);
     }, count ? MAX_EVENTS_PER_READ : 4 * MAX_EVENTS_PER_READ);
-    return Boolean(events);
+    return heard;
   }
 
   /** Directories get renamed. */

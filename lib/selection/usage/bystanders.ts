@@ -39,7 +39,7 @@ export class Bystanders {
 
   async #listen(onRing: () => void): Promise<never> {
     for (;;) {
-      await pollAside(this.#doorbell.file, -1);
+      await pollAside([this.#doorbell.file], -1);
       onRing();
       this.#answerDoor(); // in case no batch was read
       await new Promise((resolve) => setTimeout(resolve, EXITING_MS));

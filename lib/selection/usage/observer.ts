@@ -37,6 +37,8 @@ export class Observer {
   readonly #tally = new Tally(processExists);
   #parts: { watch: OpenWatch; bystanders: Bystanders } | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
+  #news: Promise<void> | undefined;
+  #wokenAtMs = 0;
   #isWatching = false;
 
   #open(): void {
@@ -72,10 +74,26 @@ export class Observer {
     if (this.#parts === undefined) return;
     const { watch, bystanders } = this.#parts;
     const events = bystanders.judge((counts) => watch.read(counts, (one) => this.#tally.note(one)));
-    this.#tally.pause();
+    const unsettled = this.#tally.pause();
+    if (events > PACE.busyEvents) this.#listenIn(PACE.busyMs);
+    else if (unsettled) this.#listenIn(PACE.idleMs);
+    else this.#awaitNews(watch);
+  }
+
+  #listenIn(milliseconds: number): void {
     clearTimeout(this.#timer);
-    const waitMs = events > PACE.busyEvents ? PACE.busyMs : PACE.idleMs;
-    if (this.#isWatching) this.#timer = setTimeout(() => this.listen(), waitMs);
+    if (this.#isWatching) this.#timer = setTimeout(() => this.listen(), milliseconds);
+  }
+
+  /** While nothing is opened, nothing wakes us. */
+  #awaitNews(watch: OpenWatch): void {
+    clearTimeout(this.#timer);
+    this.#news ??= watch.news().then(() => {
+      this.#news = undefined;
+      const waitMs = Math.max(this.#wokenAtMs + PACE.idleMs - performance.now(), 0);
+      this.#wokenAtMs = performance.now() + waitMs;
+      this.#listenIn(waitMs);
+    });
   }
 
   /** The files in `territory` that were opened since the last call. */

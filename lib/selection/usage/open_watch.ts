@@ -9,6 +9,7 @@ import {
 import { readLink } from "../../linux/fs.ts";
 import { SystemError, unless } from "../../linux/libc.ts";
 import { basename, dirname, type Path } from "../../linux/path.ts";
+import { pollAside } from "../../linux/poll.ts";
 import { fstat } from "../../linux/stat.ts";
 import type { Open } from "./tally.ts";
 
@@ -92,6 +93,11 @@ export class OpenWatch implements Disposable {
   #watchByDescriptor(point: Path): void {
     this.#byDescriptor.mark("mount", point, EVENTS);
     unless(["EINVAL"], () => this.#byDescriptor.mark("mount", point, FAN.OPEN_EXEC));
+  }
+
+  /** Settles once there is something to read. */
+  async news(): Promise<void> {
+    await pollAside([this.#byDescriptor, this.#byName].flatMap((group) => group?.file ?? []), -1);
   }
 
   /** Shows `note` the queued opens of the processes that count. Returns how many events came. */

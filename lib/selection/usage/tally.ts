@@ -103,15 +103,21 @@ export class Tally {
     reader.introduced = [];
   }
 
-  /** After each batch of opens: weighs those of the processes that have paused or ended. */
-  pause(): void {
+  /**
+   * After each batch of opens: weighs those of the processes that have paused or ended. Returns
+   * whether others are left for the next batch to settle.
+   */
+  pause(): boolean {
+    let unsettled = false;
     for (const [pid, reader] of this.#readers) {
+      unsettled ||= reader.isActive;
       if (reader.isActive) reader.isActive = false;
       else if (reader.burst.size > 0) {
         this.#settle(reader);
         if (!this.isAlive(pid)) this.#readers.delete(pid);
       }
     }
+    return unsettled;
   }
 
   /** The files opened since the last call. */

@@ -27,8 +27,11 @@ export class Vm {
   #qemu;
   #agent;
 
-  /** `disks` are sizes: blank disks, which the guest sees as /dev/vda, /dev/vdb and so on. */
-  static async create(rig, { memory = "1G", cpus = 2, disks = [] } = {}) {
+  /**
+   * `disks` are sizes: blank disks, which the guest sees as /dev/vda, /dev/vdb and so on.
+   * `kernel` is more for its command line.
+   */
+  static async create(rig, { memory = "1G", cpus = 2, disks = [], kernel = "" } = {}) {
     const image = await baseImage();
     const drive = (id, format, device) => [
       ...["-drive", `file=${rig.path(id)},id=${id},format=${format},if=none,cache=unsafe`],
@@ -44,7 +47,7 @@ export class Vm {
     vm.#qemuArguments = [
       ...["-accel", "tcg", "-cpu", "max", "-m", memory, "-smp", String(cpus)],
       ...["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"],
-      ...["-kernel", `${image}/vmlinuz`, "-append", KERNEL_ARGUMENTS],
+      ...["-kernel", `${image}/vmlinuz`, "-append", `${KERNEL_ARGUMENTS} ${kernel}`],
       ...["-chardev", `file,id=console,path=${rig.path("console")},append=on`],
       ...["-serial", "chardev:console", "-chardev", "stdio,id=agent,signal=off"],
       ...["-device", "virtio-serial"],
