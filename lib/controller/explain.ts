@@ -10,7 +10,7 @@ import { byDirectory, type DirectoryPortion } from "../selection/breakdown.ts";
 import type { Catalog } from "../selection/catalog.ts";
 import { describeReason } from "../selection/reasons.ts";
 import type { Selection, SelectionLimits } from "../selection/select.ts";
-import { isUsedTier, type RankRules } from "../selection/tiers.ts";
+import { mayBePassedOver, type RankRules } from "../selection/tiers.ts";
 import type { Use } from "../selection/usage/score.ts";
 import { quote } from "../text/escape.ts";
 import { formatBytes, formatCount, plural } from "../text/units.ts";
@@ -68,7 +68,7 @@ function explainListed(file: number, standing: Standing): Explanation {
     };
   }
   if (!selection.files.includes(file)) {
-    const end = isUsedTier(tier[file]!)
+    const end = mayBePassedOver(tier[file]!, size[file]!)
       ? "has no room left for it"
       : `ends after ${plural(selection.files.length, "file")}`;
     const budget = `the ${formatBytes(limits.budgetBytes)} budget ${end}`;

@@ -12,6 +12,15 @@ export interface ClassRule {
   extensions?: readonly string[];
 }
 
+/** Where distributions put browsers. */
+export const BROWSERS: readonly string[] = [
+  "lib/chromium",
+  "lib64/chromium-browser",
+  "lib/firefox",
+  "lib/firefox-esr",
+  "lib64/firefox",
+];
+
 /** An extension beats a directory, and a deeper directory beats a higher one. */
 // deno-fmt-ignore
 export const CLASS_RULES: readonly ClassRule[] = [
@@ -25,7 +34,7 @@ export const CLASS_RULES: readonly ClassRule[] = [
   { class: "runtimes", trees: ["wine", ".wine", "lutris"] },
   // Electron and browser engines
   { class: "runtimes", trees: ["electron"], extensions: ["asar", "pak", "node"] },
-  { class: "runtimes", directories: ["lib/chromium", "lib/firefox", "lib/firefox-esr", "lib64/firefox"] },
+  { class: "runtimes", directories: BROWSERS },
   // Shader caches
   { class: "runtimes", directories: ["mesa_shader_cache", "mesa_shader_cache_db", "shadercache"] },
   { class: "runtimes", directories: ["GLCache", "GPUCache", "ShaderCache", "GrShaderCache"] },

@@ -1,7 +1,7 @@
 import { type Inventory, NOT_SELECTABLE } from "../scanner/inventory.ts";
 import { costBytes } from "./cost.ts";
 import type { Order } from "./rank.ts";
-import { isUsedTier } from "./tiers.ts";
+import { mayBePassedOver } from "./tiers.ts";
 
 export interface SelectionLimits {
   budgetBytes: number;
@@ -19,10 +19,7 @@ export interface Selection {
   complete: boolean;
 }
 
-/**
- * The longest prefix of the eligible files whose cost fits the budget. A used file that does not fit
- * is passed over: it can be of any size, and must not cost all the files behind it their place.
- */
+/** The longest prefix of the eligible files whose cost fits, but for those that may be passed over. */
 export function select(inventory: Inventory, order: Order, limits: SelectionLimits): Selection {
   const { size, flags, tier } = inventory.files;
   const files = new Uint32Array(order.length);
@@ -33,7 +30,7 @@ export function select(inventory: Inventory, order: Order, limits: SelectionLimi
     if (limits.isReleased?.(file)) continue;
     const cost = costBytes(size[file]!);
     if (spent + cost > limits.budgetBytes) {
-      if (!isUsedTier(tier[file]!)) break;
+      if (!mayBePassedOver(tier[file]!, size[file]!)) break;
       passedOver = true;
       continue;
     }

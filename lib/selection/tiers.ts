@@ -1,7 +1,10 @@
 import type { Config } from "../config/schema.ts";
 import { isWithin, type Path } from "../linux/path.ts";
-import type { Inventory } from "../scanner/inventory.ts";
+import type { Stat } from "../linux/stat.ts";
+import { type Inventory, isExecutable } from "../scanner/inventory.ts";
 import { canonical } from "../scanner/survey.ts";
+import { MiB } from "../text/units.ts";
+import { BROWSERS } from "./classes.ts";
 import { Classifier } from "./classify.ts";
 
 /** A lower tier ranks first. Files seen in use spread over all from `used` up to `programs`. */
@@ -9,17 +12,28 @@ export const TIER = {
   priority: 0,
   used: 1,
   programs: 64,
-  runtimes: 65,
-  desktop: 66,
-  other: 67,
-  last: 68,
+  runtimes: 66,
+  desktop: 67,
+  other: 68,
+  last: 69,
 } as const;
+
+/**
+ * By size alone, a browser's engine would come last of all programs, behind compilers and drivers
+ * that most people never load. So the other large programs wait for it.
+ */
+const LARGE_PROGRAMS = { tier: TIER.programs + 1, bytes: 16 * MiB };
 
 export type Reason = keyof typeof TIER;
 export const REASONS = Object.keys(TIER) as Reason[];
 
 export function isUsedTier(tier: number): boolean {
   return tier >= TIER.used && tier < TIER.programs;
+}
+
+/** Such a file has smaller ones behind it, and must not cost them all their place. */
+export function mayBePassedOver(tier: number, size: number): boolean {
+  return isUsedTier(tier) || (reasonOf(tier) === "programs" && size > LARGE_PROGRAMS.bytes);
 }
 
 export function reasonOf(tier: number): Reason {
@@ -38,20 +52,34 @@ export function rankRules(config: Config): RankRules {
 
 let classifier: Classifier | undefined;
 
+function isLargeProgram(classTier: number, size: number): boolean {
+  return classTier === TIER.programs && size > LARGE_PROGRAMS.bytes;
+}
+
+function tierOfLargeProgram(path: Path): number {
+  return BROWSERS.some((place) => path.includes(`/${place}/`))
+    ? TIER.programs
+    : LARGE_PROGRAMS.tier;
+}
+
 /** The tiers that need no history. */
 export function assignTiers(inventory: Inventory, rules: RankRules): void {
   const hasPriority = inventory.within(rules.priorityPaths);
   const classOf = rules.policy === "learned"
     ? (classifier ??= new Classifier(TIER)).forInventory(inventory)
     : () => TIER.other;
-  const { tier } = inventory.files;
+  const { tier, size } = inventory.files;
   for (let file = 0; file < inventory.fileCount; file++) {
     tier[file] = hasPriority(file) ? TIER.priority : classOf(file);
+    if (isLargeProgram(tier[file]!, size[file]!)) {
+      tier[file] = tierOfLargeProgram(inventory.pathOf(file));
+    }
   }
 }
 
 /** What `assignTiers` would give one file under the learned policy. */
-export function tierOfPath(path: Path, isExecutable: boolean, rules: RankRules): number {
+export function tierOfPath(path: Path, stat: Stat, rules: RankRules): number {
   if (rules.priorityPaths.some((one) => isWithin(path, one))) return TIER.priority;
-  return (classifier ??= new Classifier(TIER)).classOf(path, isExecutable);
+  const tier = (classifier ??= new Classifier(TIER)).classOf(path, isExecutable(stat));
+  return isLargeProgram(tier, stat.size) ? tierOfLargeProgram(path) : tier;
 }

@@ -6,7 +6,11 @@ import { byDirectory, byReason } from "../../lib/selection/breakdown.ts";
 import { CLASS_RULES } from "../../lib/selection/classes.ts";
 import { Classifier } from "../../lib/selection/classify.ts";
 import { costBytes } from "../../lib/selection/cost.ts";
+import { rank } from "../../lib/selection/rank.ts";
+import { select } from "../../lib/selection/select.ts";
 import { assignTiers, TIER, tierOfPath } from "../../lib/selection/tiers.ts";
+import { MiB } from "../../lib/text/units.ts";
+import { inventoryOf as inventoryOfPaths } from "../support/inventory.ts";
 
 const SEEDED = { seed: 6, numRuns: 200 };
 
@@ -54,14 +58,14 @@ Deno.test("every entry of the table takes effect", () => {
 });
 
 const directoryName = fc.constantFrom(
-  ..."usr lib bin opt doc share icons python3.1 x \xff".split(" "),
+  ..."usr lib chromium bin opt doc share icons python3.1 x \xff".split(" "),
 );
 const files = fc.array(fc.record({
   names: fc.array(directoryName, { maxLength: 5 }),
   name: fc.constantFrom("a", "a.so.1", "a.MP4", "a.1", ".", "a.ttf", "\xe9.\xe9"),
   rootDepth: fc.nat(3),
   mode: fc.constantFrom(0o644, 0o755),
-  size: fc.integer({ min: 1, max: 1e7 }),
+  size: fc.integer({ min: 1, max: 4e7 }),
 }));
 
 function inventoryOf(list) {
@@ -82,14 +86,37 @@ Deno.test("a scan gives each file the tier that its path alone would", () => {
   const agrees = (list) => {
     const inventory = inventoryOf(list);
     assignTiers(inventory, rules);
-    list.forEach(({ mode }, file) => {
+    list.forEach((stat, file) => {
       const path = inventory.pathOf(file);
-      assert.equal(inventory.files.tier[file], tierOfPath(path, mode === 0o755, rules), path);
+      assert.equal(inventory.files.tier[file], tierOfPath(path, stat, rules), path);
     });
     assignTiers(inventory, { policy: "smallest", priorityPaths: [] });
     assert.ok(list.every((_, file) => inventory.files.tier[file] === TIER.other));
   };
   fc.assert(fc.property(files, agrees), SEEDED);
+});
+
+Deno.test("a browser leads the large programs, and one that does not fit is passed over", () => {
+  const sizes = {
+    "/usr/lib/libc.so.6": 2,
+    "/usr/lib/firefox/libxul.so": 150,
+    "/usr/lib/libLLVM.so": 100,
+    "/usr/lib/python3/os.py": 1,
+  };
+  const paths = Object.keys(sizes);
+  const inventory = inventoryOfPaths(paths.map((path) => ({ path, size: sizes[path] * MiB })));
+  assignTiers(inventory, { policy: "learned", priorityPaths: [] });
+  const order = rank(inventory, () => {});
+  const chosen = (mib) => [
+    ...select(inventory, order, { budgetBytes: mib * MiB, maxFileBytes: Infinity }).files,
+  ];
+  assert.deepEqual([300, 200, 120, 10, 2].map(chosen), [
+    [0, 1, 2, 3],
+    [0, 1, 3],
+    [0, 2, 3],
+    [0, 3],
+    [],
+  ]);
 });
 
 Deno.test("a breakdown counts each file once", () => {

@@ -4,7 +4,7 @@ import { SystemError } from "../../linux/libc.ts";
 import type { Path } from "../../linux/path.ts";
 import { openExactly } from "../../linux/resolve.ts";
 import { fstat, type Stat } from "../../linux/stat.ts";
-import { FLAG, isExecutable } from "../../scanner/inventory.ts";
+import { FLAG } from "../../scanner/inventory.ts";
 import { Scope, type ScopeRules } from "../../scanner/scope.ts";
 import { canonical } from "../../scanner/survey.ts";
 import type { Catalog } from "../catalog.ts";
@@ -73,7 +73,7 @@ export class Promotions {
     const { catalog, territory: { ranking } } = this;
     let file = catalog.identify(stat);
     if (file === undefined) {
-      const classTier = tierOfPath(path, isExecutable(stat), ranking);
+      const classTier = tierOfPath(path, stat, ranking);
       const use = this.history.files.get(path);
       if (use === undefined || !mayRank(use)) return;
       file = catalog.admit(path, stat, classTier);
