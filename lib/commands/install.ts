@@ -4,6 +4,7 @@ import { parseAutoPinRoot } from "../install/auto_pin.ts";
 import { planInstall } from "../install/install.ts";
 import { systemdIsRunning } from "../install/service.ts";
 import { CONTROLLER_UNIT } from "../install/units.ts";
+import { takeTurn } from "../install/turn.ts";
 import { print } from "../text/output.ts";
 import type { CommandSpec } from "./command.ts";
 import { loadProgram } from "./program.ts";
@@ -51,6 +52,7 @@ Run it again to upgrade: the config and the history are kept.`,
     const autoPinRoots = (options.autoPin ?? []).map(parseAutoPinRoot);
     const root = chooseRoot("install", options, locations);
     if (root === undefined && !systemdIsRunning()) throw new Failure(NO_SYSTEMD);
+    using _turn = root === undefined && !dryRun ? takeTurn("install") : undefined;
     if (root === undefined && start) await refuseOtherController("install");
     const program = await loadProgram();
     const completions = {

@@ -1,3 +1,4 @@
+import { takeTurn } from "../install/turn.ts";
 import { planUninstall } from "../install/uninstall.ts";
 import { print } from "../text/output.ts";
 import type { CommandSpec } from "./command.ts";
@@ -24,6 +25,7 @@ on if it cannot.`,
   ],
   async run({ options, locations }) {
     const root = chooseRoot("uninstall", options, locations);
+    using _turn = root === undefined && !options.dryRun ? takeTurn("uninstall") : undefined;
     if (root === undefined) await refuseOtherController("uninstall");
     const plan = await planUninstall({ root, purge: options.purge ?? false });
     await carryOut(plan, options);

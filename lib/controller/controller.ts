@@ -5,7 +5,7 @@ import { type Fd, O, open } from "../linux/fd.ts";
 import { ensureDirectory } from "../linux/fs.ts";
 import { hasErrno } from "../linux/libc.ts";
 import { notify, watchdogSeconds } from "../linux/notify.ts";
-import { hasMuchGarbage, keepLargeBuffersApart, returnFreeMemory } from "../linux/own_memory.ts";
+import { hasIdleGarbage, keepLargeBuffersApart, returnFreeMemory } from "../linux/own_memory.ts";
 import { join, ROOT } from "../linux/path.ts";
 import { setIoPriority } from "../linux/priority.ts";
 import { requireProgram } from "../linux/process.ts";
@@ -97,7 +97,7 @@ class Controller {
     const inProgress = state !== "steady" && now >= this.#published.atMs + PROGRESS_INTERVAL_MS;
     const hasNews = this.#published.isStale || state !== this.#published.state;
     if (checking || inProgress || hasNews) this.#publish();
-    if (checking && state === "steady" && (now - beganMs > BURST_MS || hasMuchGarbage())) {
+    if (checking && state === "steady" && (now - beganMs > BURST_MS || hasIdleGarbage())) {
       returnFreeMemory(true);
     }
     await this.#alarm.sleep(Math.min(sleepMs, this.#nextCheckMs - now));

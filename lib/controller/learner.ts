@@ -1,7 +1,6 @@
 // The controller's side of learning: observed use → history → the catalog's ranking.
 import type { Config } from "../config/schema.ts";
-import { readKernelFile } from "../linux/fs.ts";
-import { parseMountInfo } from "../linux/mounts.ts";
+import { parseMountInfo, readMountInfo } from "../linux/mounts.ts";
 import type { Path } from "../linux/path.ts";
 import type { Stat } from "../linux/stat.ts";
 import { survey } from "../scanner/survey.ts";
@@ -81,7 +80,7 @@ export class Learner {
 
   /** After a change of mounts or of releases. Nothing released is touched from now on. */
   reorient(ranking: RankRules = this.promotions.territory.ranking): void {
-    this.#mountTable = readKernelFile("/proc/self/mountinfo");
+    this.#mountTable = readMountInfo();
     const released = this.host.releases.all;
     const territory = new Territory(survey(this.#config, released), ranking);
     this.promotions.territory = territory;
@@ -104,7 +103,7 @@ export class Learner {
 
   #beginCheck(): void {
     this.#checkIsOwed = false;
-    if (readKernelFile("/proc/self/mountinfo") !== this.#mountTable) this.reorient();
+    if (readMountInfo() !== this.#mountTable) this.reorient();
     this.#chores.push(this.#recordOpens());
     const censusIsDue = !this.#observer.hearsAll || performance.now() >= this.#nextCensusMs;
     if (censusIsDue) this.#chores.push(this.#recordMappings());

@@ -165,6 +165,7 @@ export class Fanotify implements Disposable {
     while (count < limit) {
       const length = libc.read(this.file.fd, bytes, BigInt(bytes.length));
       if (length > 0) count += this.#visitAll(length, visit);
+      else if (this.reporting === "names" && errno() === ERRNO.EAGAIN) break;
       else if (errno() === ERRNO.EINVAL || poll(this.file, 0) !== "readable") break;
       else count++; // the kernel could not open one event's file, and has dropped that event
     }

@@ -19,6 +19,7 @@ const libc = bind({
 });
 
 const pathBuffer = new Uint8Array(PATH_MAX);
+const kernelBuffer = new Uint8Array(8192);
 
 export function readFile(path: Path, limitBytes?: number): Uint8Array<ArrayBuffer> {
   using file = open(path);
@@ -37,7 +38,12 @@ export function readText(path: Path): string {
 
 /** A file of /proc or /sys, one character per byte, so that any piece of it is a Path. */
 export function readKernelFile(path: string): string {
-  return pathFromBytes(readFile(path as Path));
+  using file = open(path as Path);
+  let text = "";
+  for (let length; (length = file.read(kernelBuffer)) > 0;) {
+    text += pathFromBytes(kernelBuffer.subarray(0, length));
+  }
+  return text;
 }
 
 /** Writes to an existing file of /proc or /sys. */
@@ -147,7 +153,11 @@ export function realPath(path: Path): Path {
   return pathFromBytes(pathBuffer.subarray(0, pathBuffer.indexOf(0)));
 }
 
+export function workingDirectory(): Path {
+  return readLink("/proc/self/cwd" as Path);
+}
+
 /** By spelling alone: the path need not exist. */
 export function absolutePath(path: Path): Path {
-  return normalize(path.startsWith("/") ? path : join(readLink("/proc/self/cwd" as Path), path));
+  return normalize(path.startsWith("/") ? path : join(workingDirectory(), path));
 }

@@ -10,8 +10,8 @@ const libc = bind({
 
 const MADV_DONTNEED = 4;
 const M_MMAP_THRESHOLD = -3;
-/** More than the young generation, which V8 sweeps by itself. */
-const MUCH_GARBAGE_BYTES = 4 * 2 ** 20;
+/** Much is more than the young generation, which V8 sweeps by itself. */
+const GARBAGE = { muchBytes: 4 * 2 ** 20, idleGrowthBytes: 2 ** 20 };
 
 /** A read-only mapping of a file in /proc/self/smaps, with no page of its own. */
 const CLEAN_CODE = /^(\w+)-(\w+) r-[x-]p \S+ \S+ [1-9].*\n(?:[A-Z].*\n)*?Anonymous: +0 kB/gm;
@@ -33,6 +33,7 @@ export function keepLargeBuffersApart(): void {
 }
 
 let collectedHeapBytes = 0;
+let lastHeapBytes = 0;
 
 /** After a burst of work. An idle V8 would keep the garbage. */
 export function returnFreeMemory(thorough: boolean): void {
@@ -43,7 +44,13 @@ export function returnFreeMemory(thorough: boolean): void {
   collectedHeapBytes = Deno.memoryUsage().heapUsed;
 }
 
-/** Whether quiet work has added up to as much as a burst. */
-export function hasMuchGarbage(): boolean {
-  return Deno.memoryUsage().heapUsed > collectedHeapBytes + MUCH_GARBAGE_BYTES;
+/**
+ * Once a check: whether garbage has added up, and hardly grows any more. While it grows, V8 collects
+ * by itself.
+ */
+export function hasIdleGarbage(): boolean {
+  const before = lastHeapBytes;
+  lastHeapBytes = Deno.memoryUsage().heapUsed;
+  return lastHeapBytes > collectedHeapBytes + GARBAGE.muchBytes &&
+    lastHeapBytes < before + GARBAGE.idleGrowthBytes;
 }

@@ -37,11 +37,14 @@ export function pagesIn(bytes: number): number {
   return Math.ceil(bytes / PAGE_BYTES);
 }
 
-/** Opens a file to ask about it: never waits, and leaves its access time alone where it may. */
+/** Opens a file to read: never waits, and leaves its access time alone where it may. */
+export function quietly(openWith: (flags: number) => Fd): Fd {
+  const flags = O.RDONLY | O.NONBLOCK | O.NOCTTY;
+  return unless(["EPERM"], () => openWith(flags | O.NOATIME)) ?? openWith(flags);
+}
+
 export function openQuietly(directory: Fd | null, name: Path, flags: number = 0): Fd {
-  flags |= O.RDONLY | O.NONBLOCK | O.NOCTTY;
-  return unless(["EPERM"], () => openAt(directory, name, flags | O.NOATIME)) ??
-    openAt(directory, name, flags);
+  return quietly((quiet) => openAt(directory, name, flags | quiet));
 }
 
 /** A `length` of 0 means to the end. "dontNeed" spares dirty, mapped and locked pages. */

@@ -1,7 +1,6 @@
-import { type Fd, O } from "../linux/fd.ts";
+import type { Fd } from "../linux/fd.ts";
 import { hasErrno, SystemError } from "../linux/libc.ts";
-import { advise } from "../linux/page_cache.ts";
-import type { Path } from "../linux/path.ts";
+import { advise, quietly } from "../linux/page_cache.ts";
 import { openExactly } from "../linux/resolve.ts";
 import { fstat, type Stat } from "../linux/stat.ts";
 import type { Inventory } from "../scanner/inventory.ts";
@@ -9,7 +8,6 @@ import { KiB } from "../text/units.ts";
 
 /** One request reads no further than the device's read-ahead, of which this is the default. */
 const STEP_BYTES = 128 * KiB;
-const FLAGS = O.RDONLY | O.NONBLOCK | O.NOCTTY;
 
 const scratch = new Uint8Array(STEP_BYTES);
 
@@ -17,15 +15,6 @@ export interface Findings {
   /** A file as it is now; undefined if it is not there. Returns whether it is still to be locked. */
   onSeen(file: number, stat: Stat | undefined): boolean;
   onUnlockable(file: number, reason: string): void;
-}
-
-function openToRead(path: Path): Fd {
-  try {
-    return openExactly(path, FLAGS | O.NOATIME);
-  } catch (error) {
-    if (!hasErrno(error, "EPERM")) throw error; // someone else's file
-    return openExactly(path, FLAGS);
-  }
 }
 
 /**
@@ -67,7 +56,7 @@ export class Prefetch implements Disposable {
 
   *#one(file: number): Generator<void> {
     const plannedBytes = this.inventory.files.size[file]!;
-    const handle = openToRead(this.inventory.pathOf(file));
+    const handle = quietly((flags) => openExactly(this.inventory.pathOf(file), flags));
     this.opened.set(file, handle);
     if (!this.findings.onSeen(file, fstat(handle))) return this.#drop(file);
     for (let offset = 0; offset < plannedBytes; offset += STEP_BYTES) {

@@ -1,11 +1,10 @@
 // Notes what is cached of each file as the command opens it, and evicts the rest.
 import { messageOf } from "../errors.ts";
-import { O } from "../linux/fd.ts";
+import { Fd, O } from "../linux/fd.ts";
 import type { FileCall } from "../linux/file_calls.ts";
 import { FileWatch } from "../linux/file_watch.ts";
 import { inheritedDescriptors } from "../linux/inheritance.ts";
 import { raiseLimit } from "../linux/limits.ts";
-import type { Path } from "../linux/path.ts";
 import { becomeUrgent } from "../linux/priority.ts";
 import type { UserCommand } from "../linux/user_command.ts";
 import { log } from "../text/log.ts";
@@ -59,7 +58,7 @@ class PerFileEngine implements Engine {
 
   start(): Promise<number> {
     for (const fd of inheritedDescriptors()) {
-      const path = `/proc/self/fd/${fd}` as Path;
+      const path = new Fd(fd).procPath;
       const tracked = peek(path)?.kind === "file" &&
         this.#ledger.track(null, path, O.RDWR, "existing");
       if (tracked) tracked.inherited = true;

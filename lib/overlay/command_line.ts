@@ -1,7 +1,7 @@
 // What the write cache's commands have in common.
 import type { Locations } from "../config/locations.ts";
 import { EXIT, Failure } from "../errors.ts";
-import { absolutePath, readLink } from "../linux/fs.ts";
+import { absolutePath, workingDirectory } from "../linux/fs.ts";
 import { join, type Path, ROOT, toPath } from "../linux/path.ts";
 import { type Context, requireRoot } from "./context.ts";
 import { showProgress } from "./report.ts";
@@ -11,7 +11,7 @@ export function directoryOperand(operand: string): Path {
   const path = toPath(operand);
   // What ".." means after a symbolic link only the kernel can tell.
   if (!path.split("/").includes("..")) return absolutePath(path);
-  return path.startsWith("/") ? path : join(readLink("/proc/self/cwd" as Path), path);
+  return path.startsWith("/") ? path : join(workingDirectory(), path);
 }
 
 /** Call it after `directoryOperand`: it leaves the working directory, which may be in a pin. */

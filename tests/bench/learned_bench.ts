@@ -8,11 +8,14 @@
 //
 // The working set is the files that the measured commands open, and every budget is 1.5 times that.
 // Training runs other commands, twice each. Bytes are the device's count, with metadata.
+// Each learned run is followed by a fully warm one, and those rows are medians of five such pairs.
 import { MiB, startController } from "../support/controller.ts";
 import { Rig } from "../support/rig.ts";
 import { run, sh, sleep } from "../support/shell.ts";
 import { median, Report } from "./report.ts";
 import { MEASURED, TRAINING, workstation } from "./workstation.ts";
+
+const ROUNDS = 5;
 
 await using rig = new Rig();
 const report = new Report("learned");
@@ -28,10 +31,14 @@ const config = {
 };
 console.log(`Working set: ${workingSet.length} files, ${mib(setBytes)}`);
 
-async function measure(name, beforeRun = () => {}) {
+async function timeCold(beforeRun = () => {}) {
   await machine.flush();
   await beforeRun();
-  return record(name, [await machine.time(MEASURED)]);
+  return await machine.time(MEASURED);
+}
+
+async function measure(name) {
+  return record(name, [await timeCold()]);
 }
 
 function record(name, runs) {
@@ -48,48 +55,63 @@ async function settled(controller) {
   return controller;
 }
 
-async function withController(settings, action) {
+async function start(settings = {}) {
   const controller = await startController(rig, { ...config, ...settings });
   await controller.steady(undefined, 600);
-  const result = await action(controller);
-  await controller.stop();
-  return result;
+  return controller;
+}
+
+async function withController(settings, action) {
+  await using _controller = await start(settings);
+  return await action();
 }
 
 const none = await measure("no ramcache");
 const touchedBytes = await machine.residentBytes(workingSet);
-const warmRuns = [];
-for (let round = 0; round < 3; round++) warmRuns.push(await machine.time(MEASURED));
-const warm = record("fully warm", warmRuns);
 
 const smallest = await withController({ selection_policy: "smallest" }, () => measure("smallest"));
 // With no second check, it learns nothing from being measured.
 const byClass = await withController({ check_interval_seconds: 3600 }, () => measure("no history"));
-await rig.ok("forget");
 
-// Measuring teaches it too. So each row is one run, from a history that only training has written.
-async function trained(name, disturb, beforeRun = () => {}) {
-  await rig.ok("forget");
-  await run("cp", rig.path("trained.json"), rig.path("state/history.json"));
-  return await withController({}, async (controller) => {
-    await disturb(controller);
-    return await measure(name, beforeRun);
-  });
+// Measuring teaches it too. So each run has a new controller, and knows only what training taught.
+const warmRuns = [];
+async function trained(name, prepare, beforeRun = () => {}) {
+  const runs = [], ratios = [];
+  for (let round = 0; round < ROUNDS; round++) {
+    await rig.ok("forget");
+    await using _controller = await prepare();
+    runs.push(await timeCold(beforeRun));
+    warmRuns.push(await machine.time(MEASURED));
+    ratios.push(runs.at(-1).seconds / warmRuns.at(-1).seconds);
+  }
+  return { ...record(name, runs), ratios };
 }
 
-const learned = await withController({}, async (controller) => {
+async function train() {
+  const controller = await start();
   for (let round = 0; round < 2; round++) await machine.time(TRAINING, { slow: false });
   await settled(controller);
   await rig.ok("forget", rig.path("nothing")); // makes it store the history
   await run("cp", rig.path("state/history.json"), rig.path("trained.json"));
-  return await measure("learned");
-});
-const restarted = await trained("learned, after a restart", () => {});
-await trained("learned, with directories cold too", () => {}, machine.forgetDirectories);
-const swept = await trained("learned, after a sweep", async (controller) => {
+  return controller;
+}
+
+async function restart() {
+  await run("cp", rig.path("trained.json"), rig.path("state/history.json"));
+  return await start();
+}
+
+async function sweep() {
+  const controller = await restart();
   await sh('tar -cf - --one-file-system -C "$1" . | cat >/dev/null', machine.root);
-  await settled(controller);
-});
+  return await settled(controller);
+}
+
+const learned = await trained("learned", train);
+const restarted = await trained("learned, after a restart", restart);
+await trained("learned, with directories cold too", restart, machine.forgetDirectories);
+const swept = await trained("learned, after a sweep", sweep);
+record("fully warm", warmRuns);
 
 for (
   const [name, row] of Object.entries({
@@ -102,8 +124,9 @@ for (
     unit: "%",
     atMost: 5,
   });
-  report.figure(`Start time, learned against fully warm${name}`, row.seconds / warm.seconds, {
+  report.figure(`Start time, learned against fully warm${name}`, median(row.ratios), {
     atMost: 1.2,
+    detail: row.ratios.map((ratio) => ratio.toFixed(2)).join(", "),
   });
 }
 report.figure("Bytes read, no history against smallest", byClass.bytes / smallest.bytes, {

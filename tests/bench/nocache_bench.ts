@@ -137,7 +137,7 @@ function wholeMachine() {
 
 async function smallFiles() {
   const copy = ["cp", "-a", await coldTree(at("small"), 8000, SMALL_FILE_BYTES), out];
-  const times = await race(3, startAfresh, {
+  const times = await race(9, startAfresh, {
     plain: ["sh", "-c", '"$@" && sync', "sh", ...copy],
     ...Object.fromEntries(
       Object.entries(UNDER).map(([name, under]) => [name, [...under, ...copy]]),
@@ -158,7 +158,7 @@ async function smallFiles() {
 async function manyFiles() {
   const half = await coldTree(at("many/a"), 50_000, 8192);
   const tar = ["tar", "-cf", out, "-C", half, "."];
-  const archive = await race(3, startAfresh, {
+  const archive = await race(5, startAfresh, {
     cgroup: [...UNDER.cgroup, ...tar],
     nocache: [...UNDER.nocache, ...tar],
   });

@@ -1,6 +1,6 @@
 // What it costs to observe use. The build is as open-heavy as builds get: empty C files that include
 // many headers, on every core, so that the controller's own time counts too. Rounds with and without
-// observing alternate; `release` takes the fanotify marks away.
+// observing take turns to go first; `release` takes the fanotify marks away.
 import { KiB, startController } from "../support/controller.ts";
 import { Rig } from "../support/rig.ts";
 import { run, sleep } from "../support/shell.ts";
@@ -8,7 +8,7 @@ import { median, Report, seconds } from "./report.ts";
 import { cpuSeconds } from "./usage.ts";
 import { workstation } from "./workstation.ts";
 
-const ROUNDS = 11;
+const ROUNDS = 31;
 const SOURCES = 80;
 const HEADERS = `stdio stdlib string unistd fcntl signal pthread time errno dirent netdb termios
   sys/socket sys/stat sys/wait sys/mman sys/ioctl sys/epoll netinet/in arpa/inet`.split(/\s+/);
@@ -29,18 +29,28 @@ const controller = await startController(rig, config);
 await controller.steady(undefined, 600);
 await build();
 
-const ratios = [];
 let [ownSeconds, buildSeconds] = [0, 0];
-for (let round = 0; round < ROUNDS; round++) {
-  await rig.ok("release");
-  const unobserved = await build();
+
+async function observed() {
   await rig.ok("resume");
   await sleep(300);
   const before = cpuSeconds(controller.pid);
-  const observed = await build();
+  const time = await build();
   ownSeconds += cpuSeconds(controller.pid) - before;
-  buildSeconds += observed;
-  ratios.push(observed / unobserved);
+  buildSeconds += time;
+  return time;
+}
+
+async function unobserved() {
+  await rig.ok("release");
+  await sleep(300);
+  return await build();
+}
+
+const ratios = [];
+for (let round = 0; round < ROUNDS; round++) {
+  const early = round % 2 === 0 && await unobserved();
+  ratios.push(await observed() / (early || await unobserved()));
 }
 report.figure("An open-heavy build, observed against not", median(ratios), {
   atMost: 1.03,

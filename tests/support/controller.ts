@@ -140,6 +140,10 @@ export class Controller {
     await this.drained;
     return status;
   }
+
+  async [Symbol.asyncDispose]() {
+    await this.stop();
+  }
 }
 
 /** Starts a controller over the rig's `data` directory, checking often, and waits until it answers. */

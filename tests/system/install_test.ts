@@ -121,6 +121,13 @@ vmTest("the life of an installation", { memory: "1G" }, async (vm, step, rig) =>
     await assertUnchanged(vm, before);
   });
 
+  await step("nor while another install runs", async () => {
+    const rival = ["flock", "/run/ramcache-setup.lock"];
+    const { code, stderr } = await vm.attempt([...rival, DOWNLOADED, "install"]);
+    assert.match(stderr, /another install or uninstall is running/);
+    assert.equal(code, 75);
+  });
+
   await step("curl | sudo sh leaves the service running", async () => {
     const { code, stdout, stderr } = await piped(vm);
     assert.deepEqual([code, stderr], [0, `Downloading ${SERVER}/ramcache-linux-x86_64\n`]);

@@ -1,6 +1,7 @@
 // Counting everybody's writes but ours.
 import type { Locations } from "../../config/locations.ts";
 import { exists } from "../../linux/fs.ts";
+import { unless } from "../../linux/libc.ts";
 import { type Mount, mountHolding, readMounts } from "../../linux/mounts.ts";
 import { isWithin, type Path } from "../../linux/path.ts";
 import { FILESYSTEMS } from "../eligibility.ts";
@@ -30,11 +31,16 @@ function disksInSight(mounts: readonly Mount[]): Mount[] {
   );
 }
 
+/** A failing disk is no reason to stop counting on the others. */
+function isThere(root: Path): boolean {
+  return unless(["EIO", "EACCES", "ELOOP", "ESTALE"], () => exists(root)) ?? false;
+}
+
 /** The parts of `roots` that lie on `refusing` mounts. */
 function rootsOn(refusing: Mount[], roots: readonly Path[], mounts: readonly Mount[]): Path[] {
   if (refusing.length === 0) return [];
   return [
-    ...roots.filter((root) => refusing.includes(mountHolding(root, mounts)!) && exists(root)),
+    ...roots.filter((root) => refusing.includes(mountHolding(root, mounts)!) && isThere(root)),
     ...refusing.map(({ point }) => point).filter((at) => roots.some((root) => isWithin(at, root))),
   ];
 }

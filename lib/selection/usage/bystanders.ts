@@ -10,6 +10,8 @@ import { DOORBELL, isDisclaiming } from "../../nocache/marker.ts";
 const RECENT_PIDS = 4096;
 /** A process closes its files some time before it is gone. */
 const EXITING_MS = 20;
+/** How long a clean ancestry is taken on trust. A build's processes all share theirs. */
+const TRUST_MS = 2000;
 
 interface Suspect {
   /** Whether processes that have ended unseen may have been its children. */
@@ -25,6 +27,9 @@ interface Suspect {
 export class Bystanders {
   readonly #doorbell = new Fanotify("descriptors");
   readonly #suspects = new Map<number, Suspect>();
+  /** Ancestors of strangers. Any of them may become `nocache`, so a new suspect empties it. */
+  readonly #cleared = new Set<number>();
+  #clearedUntilMs = 0;
 
   /** `onRing` should read a batch at once, which keeps the time of suspicion short. */
   constructor(onRing: () => void) {
@@ -49,6 +54,7 @@ export class Bystanders {
   #suspect(pid: number, forks: boolean): Suspect {
     const suspect = this.#suspects.get(pid) ?? { forks, isNew: true, hasEnded: false };
     this.#suspects.set(pid, suspect);
+    this.#cleared.clear();
     return suspect;
   }
 
@@ -63,6 +69,10 @@ export class Bystanders {
   /** Runs `read` with a test for the processes whose opens count. */
   judge<T>(read: (counts: (pid: number) => boolean) => T): T {
     this.#answerDoor();
+    if (performance.now() > this.#clearedUntilMs) {
+      this.#cleared.clear();
+      this.#clearedUntilMs = performance.now() + TRUST_MS;
+    }
     const ended = [...this.#suspects]
       .filter(([pid, { hasEnded, forks }]) => hasEnded || (forks && !processExists(pid)));
     const result = read((pid) => this.#counts(pid));
@@ -74,9 +84,10 @@ export class Bystanders {
   #counts(pid: number): boolean {
     if (pid === Deno.pid || this.#suspects.has(pid)) return false;
     if (pid === 0) return true;
-    const verdict = processExists(pid) ? isStranger(pid) : undefined;
-    if (verdict !== undefined) return verdict;
+    const isAlive = processExists(pid);
     this.#answerDoor(); // it may have been started since this batch began
+    const verdict = isAlive ? isStranger(pid, this.#cleared) : undefined;
+    if (verdict !== undefined) return verdict;
     for (const [suspect, { forks, isNew }] of this.#suspects) {
       const cameFirst = isNew && pid < suspect && pid > suspect - RECENT_PIDS;
       if (forks && !cameFirst) return false;
@@ -90,9 +101,13 @@ function disclaims(pid: number): boolean {
   return process !== undefined && isDisclaiming(process);
 }
 
-/** Whether a process has nothing to do with ramcache. Undefined if it, or an ancestor, has gone. */
-export function isStranger(pid: number): boolean | undefined {
-  for (let at = pid; at !== 0;) {
+/**
+ * Whether a process has nothing to do with ramcache. Undefined if it, or an ancestor, has gone.
+ * The search ends at an ancestor in `cleared`, and adds those that it clears.
+ */
+export function isStranger(pid: number, cleared: Set<number> = new Set()): boolean | undefined {
+  const ancestors: number[] = [];
+  for (let at = pid; at !== 0 && !cleared.has(at); ancestors.push(at)) {
     if (at === Deno.pid) return false;
     const process = describeProcess(at);
     if (process === undefined) return undefined;
@@ -100,5 +115,6 @@ export function isStranger(pid: number): boolean | undefined {
     if (process.parent === 0 && process.state === "X") return undefined; // being reaped
     at = process.parent;
   }
+  for (const ancestor of ancestors) cleared.add(ancestor);
   return true;
 }
