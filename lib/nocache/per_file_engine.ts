@@ -16,6 +16,8 @@ import { type Reach, Sweeper } from "./sweeper.ts";
 /** A copy on a fast disk brings in 4 MB a millisecond, so a busy command is looked at more often. */
 const TICK_MS = { busy: 1, calm: 5 };
 const BUSY_BYTES_PER_LOOK = MiB;
+/** A command that has only just started, or that we are holding up, is about to be busy. */
+const BUSY_FOR_MS = 50;
 /** Looking at a command with many processes takes longer, and then happens less often. */
 const REST_PER_LOOK = 4;
 const CLOSED_FILES_MS = 250;
@@ -49,6 +51,8 @@ class PerFileEngine implements Engine {
   /** Since the last sweep behind the command began. */
   #trafficBytes = 0;
   #timer: ReturnType<typeof setTimeout> | undefined;
+  #busyUntil = 0;
+  #lastLookMs = 0;
   #broken = false;
 
   constructor(readonly watch: FileWatch, readonly settings: Settings) {
@@ -56,15 +60,17 @@ class PerFileEngine implements Engine {
     this.#sweeper = new Sweeper(this.#ledger, settings);
   }
 
-  start(): Promise<number> {
+  async start(): Promise<number> {
+    await this.#sweeper.ready;
     for (const fd of inheritedDescriptors()) {
       const path = new Fd(fd).procPath;
       const tracked = peek(path)?.kind === "file" &&
         this.#ledger.track(null, path, O.RDWR, "existing");
       if (tracked) tracked.inherited = true;
     }
+    this.#busyUntil = performance.now() + BUSY_FOR_MS;
     this.#tick();
-    return this.watch.start((call) => this.#observe(call));
+    return await this.watch.start((call) => this.#observe(call));
   }
 
   async finish(): Promise<void> {
@@ -98,17 +104,25 @@ class PerFileEngine implements Engine {
   }
 
   #tick(): void {
-    const began = performance.now();
-    let bytes = 0;
     try {
-      this.#trafficBytes += bytes = this.#sweeper.newTraffic();
+      const restMs = this.#look();
       this.#react();
+      if (!this.#broken) this.#timer = setTimeout(() => this.#tick(), restMs);
     } catch (error) {
       this.#giveUp(error);
     }
-    const tickMs = bytes > BUSY_BYTES_PER_LOOK ? TICK_MS.busy : TICK_MS.calm;
-    const restMs = Math.max(tickMs, (performance.now() - began) * REST_PER_LOOK);
-    if (!this.#broken) this.#timer = setTimeout(() => this.#tick(), restMs);
+  }
+
+  /** Counts new traffic, and returns how long the next look can wait. */
+  #look(): number {
+    const began = performance.now();
+    const bytes = this.#sweeper.newTraffic();
+    const now = performance.now();
+    this.#trafficBytes += bytes;
+    if (bytes > BUSY_BYTES_PER_LOOK) this.#busyUntil = now + BUSY_FOR_MS;
+    // One slow look may be the first, or one that was kept from the CPU.
+    const usualMs = Math.min(this.#lastLookMs, this.#lastLookMs = now - began);
+    return Math.max(now < this.#busyUntil ? TICK_MS.busy : TICK_MS.calm, usualMs * REST_PER_LOOK);
   }
 
   #react(): void {

@@ -23,6 +23,8 @@ const READ_AHEAD_SHARE = 0.35;
 const LARGE_FILE_SHARE = 0.125;
 
 export class Sweeper implements Disposable {
+  /** A fast copy would fill the allowance in less time than the thread takes to start. */
+  readonly ready: Promise<void>;
   readonly #thread = startThread(import.meta.resolve("./eviction_thread.ts"));
   readonly #descendants = new Descendants();
   #answer = Promise.withResolvers<Map<number, string>>();
@@ -35,7 +37,14 @@ export class Sweeper implements Disposable {
       event.preventDefault();
       this.#answer.reject(new Failure(event.message));
     };
-    this.#answer.promise.catch(() => {}); // the first sweep reports it
+    this.ready = this.#evict([]).then(() => {}, () => {}); // the first sweep reports a failure
+  }
+
+  async #evict(evictions: Eviction[]): Promise<Map<number, string>> {
+    this.#thread.postMessage({ evictions, repeats: this.settings.repeats } satisfies Batch);
+    const problems = await this.#answer.promise;
+    this.#answer = Promise.withResolvers();
+    return problems;
   }
 
   /** Bytes that the command has read and written since the last call. */
@@ -53,15 +62,12 @@ export class Sweeper implements Disposable {
       .filter((tracked) => reach === "behind" || !inUse.has(tracked));
     if (files.length === 0) return;
     const opens = files.map((tracked) => tracked.opens);
-    const batch: Batch = { evictions: this.#plan(files, inUse), repeats: this.settings.repeats };
-    this.#thread.postMessage(batch);
-    const problems = await this.#answer.promise;
-    this.#answer = Promise.withResolvers();
+    const problems = await this.#evict(this.#plan(files, inUse));
     files.forEach((tracked, i) => {
       const done = !inUse.has(tracked) && tracked.opens === opens[i];
       this.settings.debug?.(
         `evict ${done ? "" : "behind the command in "}${this.ledger.describe(tracked.file)}: ` +
-          (problems.get(tracked.file.fd) ?? `done ${batch.repeats}×`),
+          (problems.get(tracked.file.fd) ?? `done ${this.settings.repeats}×`),
       );
       if (done) this.ledger.forget(tracked);
     });
