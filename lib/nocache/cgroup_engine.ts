@@ -11,7 +11,7 @@ import { bytesDirtiedBy } from "../linux/process_files.ts";
 import { startCommand, type UserCommand } from "../linux/user_command.ts";
 import { quote } from "../text/escape.ts";
 import { log } from "../text/log.ts";
-import { formatBytes, KiB } from "../text/units.ts";
+import { formatBytes, KiB, MiB } from "../text/units.ts";
 import { chooseLimit } from "./cgroup_limit.ts";
 import {
   newCgroupName,
@@ -23,6 +23,7 @@ import type { Engine, Settings } from "./engine.ts";
 
 /** A heap grows by a few MiB in the shorter time. The longer is for no limit and no change. */
 const TICK_MS = { busy: 3, calm: 12 };
+const FASTEST_BYTES_PER_MS = 6 * MiB;
 /** The kernel charges in batches, so the figures jitter. */
 const DEADBAND_BYTES = 512 * KiB;
 
@@ -102,10 +103,18 @@ class CgroupEngine implements Engine {
   #tick(): void {
     const use = this.cgroup.use();
     this.#adjust(use);
-    const calm = this.#limitBytes === Infinity && use.totalBytes === this.#lastTotalBytes;
-    this.#lastTotalBytes = use.totalBytes;
     const next = () => this.#unlessBroken(() => this.#tick());
-    this.#timer = setTimeout(next, calm ? TICK_MS.calm : TICK_MS.busy);
+    this.#timer = setTimeout(next, this.#restMs(use));
+    this.#lastTotalBytes = use.totalBytes;
+  }
+
+  #restMs({ totalBytes, cacheBytes, dirtyBytes, writebackBytes }: CgroupUse): number {
+    if (this.#limitBytes === Infinity) {
+      return totalBytes === this.#lastTotalBytes ? TICK_MS.calm : TICK_MS.busy;
+    }
+    // The kernel bounds the cache, and the command needs nothing of us until the clean part is gone.
+    const cleanMs = (cacheBytes - dirtyBytes - writebackBytes) / FASTEST_BYTES_PER_MS;
+    return Math.min(Math.max(cleanMs, TICK_MS.busy), TICK_MS.calm);
   }
 
   #adjust(use: CgroupUse): void {
