@@ -32,7 +32,14 @@ export const FAN = {
 
 const OPEN_PERM = 0x1_0000n;
 const INIT = { CLOEXEC: 0x1, NONBLOCK: 0x2, CLASS_CONTENT: 0x4, REPORT_DFID_NAME: 0xc00 };
-const MARK = { ADD: 0x1, REMOVE: 0x2, IGNORED: 0x20, SURVIVES_MODIFY: 0x40, FLUSH: 0x80 };
+const MARK = {
+  ADD: 0x1,
+  REMOVE: 0x2,
+  DONT_FOLLOW: 0x4,
+  IGNORED: 0x20,
+  SURVIVES_MODIFY: 0x40,
+  FLUSH: 0x80,
+};
 const REACH = { inode: 0, mount: 0x10, filesystem: 0x100 };
 const METADATA_BYTES = 24;
 /** Each event read in one call is a descriptor open at the same time. */
@@ -135,8 +142,8 @@ export class Fanotify implements Disposable {
     this.#event = new FanotifyEvent(new Uint8Array(BUFFER_BYTES[reporting]));
   }
 
-  #change(flags: number, mask: number, path: Path): void {
-    const result = libc.fanotify_mark(this.file.fd, flags, BigInt(mask), AT_FDCWD, cString(path));
+  #change(flags: number, mask: number, path: Path, directory: number = AT_FDCWD): void {
+    const result = libc.fanotify_mark(this.file.fd, flags, BigInt(mask), directory, cString(path));
     check(result, "watch", path);
   }
 
@@ -148,9 +155,10 @@ export class Fanotify implements Disposable {
     this.#change(MARK.REMOVE | REACH[reach], mask, path);
   }
 
-  /** Silences these events there, whatever a wider mark asks for. */
-  ignore(reach: Reach, path: Path, mask: number): void {
-    this.#change(MARK.ADD | MARK.IGNORED | MARK.SURVIVES_MODIFY | REACH[reach], mask, path);
+  /** Silences these events on one file, whatever a wider mark asks for. */
+  ignore(directory: Fd, name: Path, mask: number): void {
+    const flags = MARK.ADD | MARK.DONT_FOLLOW | MARK.IGNORED | MARK.SURVIVES_MODIFY;
+    this.#change(flags, mask, name, directory.fd);
   }
 
   /** Removes every mark of one reach, ignore marks too. Queued events stay. */

@@ -30,13 +30,18 @@ export function filesystemIdOf(handle: FileHandle): string {
   return handle.slice(0, ID_BYTES);
 }
 
+/** Looks up no path but `point`, where the filesystem is mounted. */
+export function openDirectoryOn(point: Path, handle: FileHandle): Fd {
+  using mount = open(point, O.RDONLY | O.DIRECTORY);
+  const bytes = pathBytes(handle.slice(ID_BYTES) as Path);
+  const opened = libc.open_by_handle_at(mount.fd, bytes, O.PATH | O.CLOEXEC);
+  return new Fd(check(opened, "open a handle on", point));
+}
+
 /** Where a directory is found on the mount at `point`. Undefined if it is gone, or not on it. */
 export function directoryPathOf(handle: FileHandle, point: Path): Path | undefined {
   try {
-    using mount = open(point, O.RDONLY | O.DIRECTORY);
-    const bytes = pathBytes(handle.slice(ID_BYTES) as Path);
-    const opened = libc.open_by_handle_at(mount.fd, bytes, O.PATH | O.CLOEXEC);
-    using directory = new Fd(check(opened, "open a handle on", point));
+    using directory = openDirectoryOn(point, handle);
     const path = readLink(directory.procPath);
     // The kernel also spells out a path for what a bind mount leaves out, or another mount covers.
     return identityOf(lstat(path)) === identityOf(fstat(directory)) ? path : undefined;

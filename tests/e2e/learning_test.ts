@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { existsSync, statSync } from "node:fs";
 import { KiB, MiB, startController, writeFiles, writeSeries } from "../support/controller.ts";
 import { rootTest } from "../support/rig.ts";
-import { AS_NOBODY, NOBODY, run, sh, sleep } from "../support/shell.ts";
+import { AS_NOBODY, attempt, NOBODY, run, sh, sleep } from "../support/shell.ts";
 import { planned, storedHistory, storeHistory, use, useUntilLocked } from "../support/use.ts";
 
 const TIGHT = { max_locked_bytes: "1M" };
@@ -322,3 +322,24 @@ rootTest(
     assert.equal(Deno.readTextFileSync(file), foreign);
   },
 );
+
+rootTest("a much-opened file is muted until the next check, and its disk unmounts", async (rig) => {
+  const disk = await rig.disk({ at: "data" });
+  const [hot] = crowd(rig, ["hot"]);
+  const controller = await startController(rig, { ...TIGHT, check_interval_seconds: 3600 });
+  await controller.steady();
+  const mark = `fanotify ino:${statSync(hot).ino.toString(16)} .* ignored_mask:1020 `;
+  const isMuted = async () =>
+    (await attempt(["grep", "-rqs", mark, `/proc/${controller.pid}/fdinfo`])).code === 0;
+  const useUntilMuted = () => controller.until("it is muted", () => use([hot]).then(isMuted));
+
+  await useUntilMuted();
+  controller.child.kill("SIGHUP");
+  await controller.until("it is locked", () => controller.locked.includes(hot));
+  assert.match(await rig.ok("explain", hot), /used often/);
+  assert.equal(await isMuted(), false);
+
+  await useUntilMuted();
+  await rig.ok("release", disk.point);
+  await run("umount", disk.point);
+});

@@ -34,7 +34,8 @@ export class Observer {
   problem: string | undefined;
   /** Whether every mount in scope is watched. */
   hearsAll = false;
-  readonly #tally = new Tally(processExists);
+  /** Most of the opens in a build are of the same few headers and libraries. */
+  readonly #tally = new Tally(processExists, (sighting) => this.#parts!.watch.mute(sighting));
   #parts: { watch: OpenWatch; bystanders: Bystanders } | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
   #news: Promise<void> | undefined;
@@ -101,7 +102,9 @@ export class Observer {
     this.listen();
     const directories = new Map<string, Path[]>();
     const files = new Map<Path, Opens>();
-    for (const sighting of this.#tally.take()) {
+    const sightings = this.#tally.take();
+    this.#parts?.watch.unmuteAll();
+    for (const sighting of sightings) {
       const { directory, name, opens } = sighting;
       if (!directories.has(directory)) {
         directories.set(directory, this.#parts!.watch.pathsOf(directory));

@@ -5,6 +5,7 @@ import {
   type FileHandle,
   filesystemIdAt,
   filesystemIdOf,
+  openDirectoryOn,
 } from "../../linux/file_handle.ts";
 import { readLink } from "../../linux/fs.ts";
 import { SystemError, unless } from "../../linux/libc.ts";
@@ -18,6 +19,13 @@ const EVENTS = FAN.OPEN | FAN.CLOSE_WRITE | FAN.ON_DIRECTORY;
 const BATCH_EVENTS = 16384;
 /** Keeps a handle from being mistaken for a path. */
 const HANDLE_PREFIX = "#";
+/** Each takes one of the user's fanotify marks, of which old kernels allow a group 8,192. */
+const MAX_MUTED = 2048;
+
+function handleIn(directory: string): FileHandle | undefined {
+  if (!directory.startsWith(HANDLE_PREFIX)) return undefined;
+  return directory.slice(HANDLE_PREFIX.length) as FileHandle;
+}
 
 function kindOf(mask: number): Open["kind"] {
   if (mask & FAN.ON_DIRECTORY) return "list";
@@ -62,6 +70,7 @@ export class OpenWatch implements Disposable {
   readonly #byName = unless(["EINVAL"], () => new Fanotify("names"));
   /** The mount points through which each filesystem's handles become paths. */
   readonly #points = new Map<string, Path[]>();
+  #muted = 0;
 
   /** Watches just the mounts at `points`. Returns why some cannot be. */
   watch(points: readonly Path[]): SystemError[] {
@@ -121,10 +130,32 @@ export class OpenWatch implements Disposable {
 
   /** The paths that an Open's `directory` stands for: one for each watched mount that shows it. */
   pathsOf(directory: string): Path[] {
-    if (!directory.startsWith(HANDLE_PREFIX)) return [directory as Path];
-    const handle = directory.slice(HANDLE_PREFIX.length) as FileHandle;
-    return (this.#points.get(filesystemIdOf(handle)) ?? [])
-      .flatMap((point) => directoryPathOf(handle, point) ?? []);
+    const handle = handleIn(directory);
+    if (handle === undefined) return [directory as Path];
+    return this.#pointsOf(handle).flatMap((point) => directoryPathOf(handle, point) ?? []);
+  }
+
+  #pointsOf(handle: FileHandle): Path[] {
+    return this.#points.get(filesystemIdOf(handle)) ?? [];
+  }
+
+  /** Has the kernel keep a file's opens to itself, where it can, until `unmuteAll`. */
+  mute({ directory, name }: Pick<Open, "directory" | "name">): void {
+    const handle = handleIn(directory);
+    const point = handle && this.#pointsOf(handle)[0];
+    if (!point || this.#muted >= MAX_MUTED) return;
+    this.#muted++;
+    try {
+      using parent = openDirectoryOn(point, handle);
+      this.#byName!.ignore(parent, name, FAN.OPEN | FAN.OPEN_EXEC);
+    } catch (error) {
+      if (!(error instanceof SystemError)) throw error; // gone, or out of marks
+    }
+  }
+
+  unmuteAll(): void {
+    if (this.#muted > 0) this.#byName!.unmarkAll("inode");
+    this.#muted = 0;
   }
 
   [Symbol.dispose](): void {

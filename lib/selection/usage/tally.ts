@@ -10,6 +10,8 @@ const WALK = { files: 48, listedRatio: 0.8, weight: 1 / 16, remembered: 1024 };
 /** A process that brings up no more new files than this may be one step of `find -exec`. */
 const STRAY_FILES = 2;
 const MAX_SIGHTINGS = 16384;
+/** This many opens in one check already put a file in the top band. */
+const PLENTY_OPENS = 32;
 /** A long-lived process gets a clean slate this often. */
 const MEMORY_MS = 3600_000;
 
@@ -59,7 +61,11 @@ export class Tally {
   readonly #directories = new Map<string, string>();
   readonly #readers = new Map<number, Reader>();
 
-  constructor(readonly isAlive: (pid: number) => boolean) {}
+  /** `onPlenty` hears of each file that need not be counted any further until the next `take`. */
+  constructor(
+    readonly isAlive: (pid: number) => boolean,
+    readonly onPlenty: (sighting: Sighting) => void = () => {},
+  ) {}
 
   note(open: Open): void {
     let reader = this.#readers.get(open.pid);
@@ -93,8 +99,13 @@ export class Tally {
   #settle(reader: Reader): void {
     const { weight } = reader;
     for (const [sighting, kind] of reader.burst) {
+      const hadPlenty = sighting.opens >= PLENTY_OPENS;
       sighting.opens += kind === "execute" ? 1 : weight;
       if (kind === "write") sighting.writeOpens += weight;
+      // For a file that is also written, the proportion matters.
+      if (!hadPlenty && sighting.opens >= PLENTY_OPENS && sighting.writeOpens === 0) {
+        this.onPlenty(sighting);
+      }
     }
     if (reader.introduced.length <= STRAY_FILES) {
       for (const sighting of reader.introduced) sighting.isStray = true;
