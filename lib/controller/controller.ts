@@ -44,6 +44,16 @@ function claim({ runtimeDirectory }: Locations): Fd {
   throw new Failure(`Another controller is already running in ${quote(runtimeDirectory)}`);
 }
 
+/** What status.json last said, and when. */
+interface Published {
+  state?: State;
+  bytes?: number;
+  atMs: number;
+  /** When the present burst of work began. */
+  sinceMs: number;
+  isStale?: boolean;
+}
+
 class Controller {
   readonly #alarm = new Alarm();
   readonly #cache: ReadCache;
@@ -51,10 +61,7 @@ class Controller {
   readonly #reporter: Reporter;
   #stopping = false;
   #nextCheckMs = 0;
-  #published: { state?: State; atMs: number; sinceMs: number; isStale?: boolean } = {
-    atMs: 0,
-    sinceMs: 0,
-  };
+  #published: Published = { atMs: 0, sinceMs: 0 };
 
   constructor(readonly locations: Locations, readonly settings: LiveConfig) {
     this.#cache = new ReadCache(
@@ -95,7 +102,10 @@ class Controller {
     const { state } = this.#cache;
     const now = performance.now();
     const inProgress = state !== "steady" && now >= this.#published.atMs + PROGRESS_INTERVAL_MS;
-    const hasNews = this.#published.isStale || state !== this.#published.state;
+    // A cut by the guard can be over before we hear of it, and leave the state as it was.
+    const hasNews = this.#published.isStale || state !== this.#published.state ||
+      (state === "steady" &&
+        this.#cache.locker.ledger.totals.lockedBytes !== this.#published.bytes);
     if (checking || inProgress || hasNews) this.#publish();
     if (checking && state === "steady" && (now - beganMs > BURST_MS || hasIdleGarbage())) {
       returnFreeMemory(true);
@@ -120,7 +130,6 @@ class Controller {
     const wasBusy = this.#published.state !== "steady";
     if (state === "steady" && wasBusy) returnFreeMemory(now - this.#published.sinceMs > BURST_MS);
     if (wasBusy === (state === "steady")) this.#cache.allowance.instructGuard(state === "steady");
-    this.#published = { state, atMs: now, sinceMs: wasBusy ? this.#published.sinceMs : now };
     const warnings = [
       ...this.settings.warnings,
       ...readCacheWarnings(this.#cache),
@@ -128,6 +137,8 @@ class Controller {
     ];
     const status = snapshot(this.#cache, writeCacheStatus(this.#writeCache), warnings);
     this.#reporter.publish(status, warnings);
+    const sinceMs = wasBusy ? this.#published.sinceMs : now;
+    this.#published = { state, bytes: status.locked_bytes, atMs: now, sinceMs };
   }
 
   #handlers(): Handlers {

@@ -27,7 +27,9 @@ rootTest(
     const before = controller.workers;
 
     const program = await hog(rig, group, 400 * MiB, 0.002);
-    const squeezed = await atCeiling();
+    await atCeiling();
+    // The guard cuts first, and status follows.
+    const squeezed = await controller.steady((it) => it.locked_files === controller.locked.length);
     assert.match(controller.log, /Released [\d.]+ MiB: \d+ MiB available, 512 MiB required/);
     assert.deepEqual(controller.locked, files.slice(0, squeezed.locked_files));
     assert.ok(before.filter(isAlive).length >= before.length / 2, "the head was not disturbed");
@@ -76,6 +78,7 @@ for (const [state, cacheBytes] of [["nothing else", 0], ["other cache up to its 
       if (group.v1) await controller.guardRests();
       await hog(rig, group, 0.85 * LIMIT);
       assert.equal(group.oomKills(), 0);
+      await controller.steady((status) => status.locked_files === 0); // with no check to help
     },
   );
 }
