@@ -121,7 +121,8 @@ class PerFileEngine implements Engine {
     this.#trafficBytes += bytes;
     if (bytes > BUSY_BYTES_PER_LOOK) this.#busyUntil = now + BUSY_FOR_MS;
     // One slow look may be the first, or one that was kept from the CPU.
-    const usualMs = Math.min(this.#lastLookMs, this.#lastLookMs = now - began);
+    const usualMs = Math.min(this.#lastLookMs, now - began);
+    this.#lastLookMs = now - began;
     return Math.max(now < this.#busyUntil ? TICK_MS.busy : TICK_MS.calm, usualMs * REST_PER_LOOK);
   }
 
