@@ -117,7 +117,8 @@ export class WriteCache {
       if (!(error instanceof Failure)) throw error;
       this.problem = error.message;
     }
-    this.counter.watch(this.settings, this.pins.map(({ path }) => path));
+    const inSight = this.pins.filter(({ covered }) => !covered);
+    this.counter.watch(this.settings, inSight.map(({ path }) => path));
     this.remembered.save([...this.policy.remembered]);
   }
 

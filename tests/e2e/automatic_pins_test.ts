@@ -245,13 +245,20 @@ rootTest("status holds nothing up that is no longer wanted", async (rig) => {
   await shows("neither does", (text) => !text.includes("Held up"));
 });
 
-rootTest("status warns of a pin that another mount hides", async (rig) => {
-  const disk = await pinRig(rig, { size: "32M" });
-  await rig.ok("pin", disk.directory);
-  const controller = await start(rig, disk);
-  await run("mount", "-t", "tmpfs", "cover", disk.directory);
-  await controller.warns(/Another mount hides the pin/);
-});
+rootTest(
+  "status warns of a hidden pin, and does not credit it with its cover's writes",
+  async (rig) => {
+    const disk = await pinRig(rig, { size: "32M" });
+    await rig.ok("pin", disk.directory);
+    const controller = await start(rig, disk);
+    await run("mount", "-t", "tmpfs", "cover", disk.directory);
+    await controller.warns(/Another mount hides the pin/);
+    await startWriter(rig, disk.directory);
+    const began = controller.status.timestamp;
+    const { pins } = await controller.steady(({ timestamp }) => timestamp > began + 1);
+    assert.equal(pins[0].writes_per_second, 0);
+  },
+);
 
 rootTest("the time that another pin or unpin takes counts toward a checkpoint", async (rig) => {
   const disk = await pinRig(rig, { size: "32M" });
@@ -266,6 +273,21 @@ rootTest("the time that another pin or unpin takes counts toward a checkpoint", 
   const savedAt = () => controller.status.pins[0].last_sync_epoch;
   await controller.until("it has checkpointed", () => savedAt() > pinnedAt);
   assert.ok(savedAt() < heldUntil + 3, "it waited out the interval once more");
+});
+
+rootTest("a script that keeps retrying an unpin does not stop the checkpoints", async (rig) => {
+  const disk = await pinRig(rig, { size: "32M" });
+  const controller = await start(rig, disk, {
+    sync_interval_seconds: 1,
+    ema_half_life_seconds: 30,
+  });
+  await rig.ok("pin", disk.directory);
+  const [{ last_sync_epoch: pinnedAt }] = await controller.pins(disk.directory);
+  await controller.until("it has checkpointed", async () => {
+    (await holdPath({ runtimeDirectory: rig.path("run") }, "/elsewhere"))[Symbol.dispose]();
+    await sleep(200);
+    return controller.status.pins[0].last_sync_epoch > pinnedAt;
+  });
 });
 
 rootTest("a filling RAM area is warned of, and idle pins make room", async (rig) => {

@@ -58,6 +58,7 @@ export class WriteCounter {
   #settings: Settings | undefined;
   #hasPins = false;
   #sinceMs = 0;
+  #pausedAtMs = 0;
   #pauseMs = SHORTEST_PAUSE_MS;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
@@ -85,8 +86,8 @@ export class WriteCounter {
     this.#trees.watch(roots, landscape, this.#shortestPauseMs);
     if (this.#timer === undefined) {
       this.#disks.read(); // a merge wrote these
-      this.#counts.clear();
-      this.#sinceMs = performance.now();
+      // The period goes on where it stopped, or frequent pauses would keep it from ever ending.
+      this.#sinceMs += performance.now() - this.#pausedAtMs;
     } else if (isNews) clearTimeout(this.#timer);
     else return;
     this.#timer = setTimeout(() => this.#read(), this.#pauseMs = this.#shortestPauseMs);
@@ -97,6 +98,7 @@ export class WriteCounter {
    * written to the disk meanwhile is ours.
    */
   pause(): void {
+    if (this.#timer !== undefined) this.#pausedAtMs = performance.now();
     clearTimeout(this.#timer);
     this.#timer = undefined;
     this.#pins.letGo();
