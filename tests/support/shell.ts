@@ -36,12 +36,12 @@ export function sleep(milliseconds) {
 }
 
 /** Polls until `probe` returns something truthy. The limit only ends a hang; it asserts no speed. */
-export async function until(what, probe, limitSeconds = 60) {
+export async function until(what, probe, limitSeconds = 60, pauseMs = 25) {
   const deadline = Date.now() + limitSeconds * 1000;
   for (;;) {
     const value = await probe();
     if (value) return value;
     assert.ok(Date.now() < deadline, `gave up waiting until ${what}`);
-    await sleep(25);
+    await sleep(pauseMs);
   }
 }

@@ -58,7 +58,6 @@ const piped = (vm, ...args) =>
 /** Waits until the kernel has that much locked, and the controller says that it is done. */
 function locked(vm, leastBytes) {
   return vm.until(`${leastBytes / MiB} MiB are locked`, async () => {
-    await vm.run("sleep", "0.5"); // polling flat out would take the emulated CPU from the work
     if (await count(vm, "/proc/meminfo", "Mlocked") * 1024 < leastBytes) return undefined;
     const status = JSON.parse(await vm.run("cat", "/run/ramcache-controller/status.json"));
     return status.state === "steady" && status.locked_bytes >= leastBytes && status;

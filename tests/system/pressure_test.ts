@@ -25,7 +25,7 @@ async function furnish(vm) {
 async function startController(vm) {
   await vm.sh("systemd-run -qu controller /root/ramcache run --config /root/config.json");
   return await vm.until("it is steady", async () => {
-    const text = await vm.sh("sleep 0.5; cat /run/ramcache-controller/status.json || echo {}");
+    const text = await vm.sh("cat /run/ramcache-controller/status.json || echo {}");
     return JSON.parse(text).state === "steady" && JSON.parse(text);
   });
 }
@@ -61,7 +61,7 @@ vmTest(
         await vm.run("systemd-run", "-qu", "thrash", "python3", "-c", THRASH, "/srv/hot");
         await vm.until("the guard says so", async () =>
           /programs are waiting for memory/.test(
-            await vm.sh("sleep 1; journalctl -qu controller"),
+            await vm.run("journalctl", "-qu", "controller"),
           ));
       },
     );

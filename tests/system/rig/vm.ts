@@ -16,6 +16,10 @@ import { baseImage } from "./image.ts";
 
 /** Ends a hang; it asserts no speed. */
 const LIMIT_SECONDS = 300;
+/** The newer a processor, the slower it is to emulate. This is also the age of many slow disks. */
+const CPU = "Nehalem";
+/** Polling flat out would take the emulated processor from the work. */
+const POLL_MS = 700;
 const INBOX = "/dev/disk/by-id/virtio-inbox";
 const ROOT_ENVIRONMENT = ["HOME=/root", "PATH=/usr/local/bin:/usr/sbin:/usr/bin"];
 const KERNEL_ARGUMENTS = "root=/dev/nvme0n1 rootwait rw console=ttyS0 quiet panic=-1 " +
@@ -45,7 +49,7 @@ export class Vm {
     const vm = new Vm();
     vm.#rig = rig;
     vm.#qemuArguments = [
-      ...["-accel", "tcg", "-cpu", "max", "-m", memory, "-smp", String(cpus)],
+      ...["-accel", "tcg", "-cpu", CPU, "-m", memory, "-smp", String(cpus)],
       ...["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"],
       ...["-kernel", `${image}/vmlinuz`, "-append", `${KERNEL_ARGUMENTS} ${kernel}`],
       ...["-chardev", `file,id=console,path=${rig.path("console")},append=on`],
@@ -110,7 +114,7 @@ export class Vm {
   }
 
   until(what, probe) {
-    return until(what, probe, LIMIT_SECONDS);
+    return until(what, probe, LIMIT_SECONDS, POLL_MS);
   }
 
   /** Writes a small file, and makes its directory. */
