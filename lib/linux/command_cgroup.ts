@@ -12,6 +12,7 @@ const LIMIT = {
   1: { file: "memory.limit_in_bytes", none: "-1" },
   2: { file: "memory.high", none: "max" },
 } as const;
+const MORE_THAN_IS_LEFT = "1G";
 /** A process may fork while it is being moved. */
 const EVACUATION_ROUNDS = 100;
 
@@ -111,6 +112,8 @@ export class CommandCgroup implements Disposable {
     unless(["ENOENT"], () => this.#write("memory.swap.max", 0));
     this.setLimit(0);
     this.setLimit(Infinity);
+    // Only this, from Linux 5.19, finds the newest pages, which wait in a list on each CPU.
+    unless(["ENOENT", "EAGAIN", "EINTR"], () => this.#write("memory.reclaim", MORE_THAN_IS_LEFT));
   }
 
   remove(): void {
