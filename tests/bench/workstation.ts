@@ -2,7 +2,7 @@
 import { readFileSync, statSync } from "node:fs";
 import { findFilesRead } from "../../lib/bench/files_read.ts";
 import { resolveCommand } from "../../lib/linux/user_command.ts";
-import { memoryCgroup, throttledCgroup } from "../support/cgroup.ts";
+import { memoryAndDiskCgroup } from "../support/cgroup.ts";
 import { MiB } from "../support/controller.ts";
 import { PROJECT, RAMCACHE } from "../support/rig.ts";
 import { run, sh } from "../support/shell.ts";
@@ -45,8 +45,7 @@ export async function workstation(rig) {
     device,
     root,
   );
-  const memory = memoryCgroup(rig, MEMORY_BYTES);
-  const slowDisk = await throttledCgroup(rig, device, { reads: READS_PER_SECOND });
+  const group = memoryAndDiskCgroup(rig, MEMORY_BYTES, device);
   const flood = rig.path("flood");
   await run("truncate", "-s", MEMORY_BYTES * 1.25, flood);
 
@@ -70,7 +69,7 @@ export async function workstation(rig) {
     },
 
     async flush() {
-      await run(...memory.prefix, "cksum", flood);
+      await run(...group.prefix, "cksum", flood);
       await run(RAMCACHE, "cachedel", root);
     },
 
@@ -80,11 +79,11 @@ export async function workstation(rig) {
     },
 
     async time(scripts, { slow = true } = {}) {
-      const prefix = [...memory.prefix, ...slow ? slowDisk.prefix : []];
+      await group.throttle({ reads: slow ? READS_PER_SECOND : 0 });
       const before = bytesRead();
       const times = [];
       for (const [name, script] of Object.entries(scripts)) {
-        times.push([name, await seconds(() => run(...prefix, ...inside(script)))]);
+        times.push([name, await seconds(() => run(...group.prefix, ...inside(script)))]);
       }
       return {
         seconds: times.reduce((sum, [, time]) => sum + time, 0),

@@ -59,8 +59,8 @@ test("a dead worker is replaced, and the others are left alone", async (rig) => 
   const [victim, ...others] = controller.workers;
   Deno.kill(victim, "SIGKILL");
   await controller.until("it is noticed", () => /killed by SIGKILL/.test(controller.log));
+  await controller.locks(files);
   await controller.steady((status) => status.locked_files === 40 && status.warnings.length === 0);
-  assert.deepEqual(controller.locked, files);
   assert.ok(others.every(isAlive));
 });
 

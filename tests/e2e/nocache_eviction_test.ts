@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { memoryCgroup, throttledCgroup } from "../support/cgroup.ts";
+import { memoryAndDiskCgroup } from "../support/cgroup.ts";
 import { contentOf, engineTest, mountOverlay, publicCopy } from "../support/nocache.ts";
 import {
   assertKeepsCache,
@@ -95,11 +95,11 @@ engineTest("evicts behind a mapping whose descriptor is closed", async (rig, noc
 
 engineTest("holds back a writer that is faster than the disk", async (rig, nocache) => {
   const disk = await rig.disk();
-  const slow = await throttledCgroup(rig, disk.device, { writes: 100 });
-  const group = memoryCgroup(rig, 2048 * MiB);
+  const group = memoryAndDiskCgroup(rig, 2048 * MiB, disk.device);
+  await group.throttle({ writes: 100 });
   const out = `${disk.point}/out`;
   const write = ["dd", "if=/dev/zero", `of=${out}`, "bs=64K", "count=4800", "status=none"];
-  const running = quietly(...slow.prefix, ...group.prefix, ...nocache, ...write);
+  const running = quietly(...group.prefix, ...nocache, ...write);
   const peak = await peakCacheBytes(group, running);
   assert.ok(peak < 256 * MiB, `${peak / MiB} MiB of 300`);
   assert.equal(Deno.statSync(out).size, 300 * MiB);

@@ -215,7 +215,8 @@ rootTest("the owner cannot lead root out of the directory, nor others read it", 
   // After a crash the owner has the disk copy to himself, even half way through a merge.
   await rig.ok("pin", `${home}/own`);
   await asOwner("echo z >own/e/file");
-  await rig.ramcache(["unpin", "--all"], { prefix: faultAt("?renameat,?renameat2", 1) });
+  const atItsRename = [...faultAt("?renameat,?renameat2", 1), "--trace-path=file"];
+  assert.equal((await rig.ramcache(["unpin", "--all"], { prefix: atItsRename })).signal, "SIGKILL");
   await pin.powerCut();
   await asOwner('mv own/e own/was; ln -s "$1" own/e; mv own moved; ln -s "$1" own');
   await rig.ok("recover");

@@ -2,6 +2,7 @@ import { existsSync } from "node:fs";
 import { run, until } from "./shell.ts";
 
 const read = (path) => Deno.readTextFileSync(path);
+const enter = (path) => ["sh", "-c", 'echo $$ >"$0" && exec "$@"', `${path}/cgroup.procs`];
 let made = 0;
 
 /** Makes a child of our own cgroup for one controller, on v1 or v2. */
@@ -24,7 +25,7 @@ function childCgroup(rig, v1Name, v2Name) {
     path,
     v1: Boolean(v1),
     /** Put before a command to run it in this cgroup. */
-    prefix: ["sh", "-c", 'echo $$ >"$0" && exec "$@"', `${path}/cgroup.procs`],
+    prefix: enter(path),
     read: (file) => read(`${path}/${file}`),
     write: (file, value) => Deno.writeTextFileSync(`${path}/${file}`, String(value)),
   };
@@ -51,9 +52,8 @@ export function memoryCgroup(rig, limitBytes) {
   };
 }
 
-/** A cgroup in which `device` is slow. Limits are operations a second. */
-export async function throttledCgroup(rig, device, { reads = 0, writes = 0 }) {
-  const group = childCgroup(rig, "blkio", "io");
+/** Limits are operations a second, and 0 is none. */
+async function throttle(group, device, { reads = 0, writes = 0 }) {
   const number = (await run("lsblk", "--nodeps", "--noheadings", "-o", "MAJ:MIN", device)).trim();
   if (group.v1) {
     group.write("blkio.throttle.read_iops_device", `${number} ${reads}`);
@@ -61,5 +61,25 @@ export async function throttledCgroup(rig, device, { reads = 0, writes = 0 }) {
   } else {
     group.write("io.max", `${number} riops=${reads || "max"} wiops=${writes || "max"}`);
   }
+}
+
+/** A cgroup in which `device` is slow. */
+export async function throttledCgroup(rig, device, limits) {
+  const group = childCgroup(rig, "blkio", "io");
+  await throttle(group, device, limits);
   return group;
+}
+
+/** A memory cgroup that can also throttle `device`. On v2 a process is in one cgroup only. */
+export function memoryAndDiskCgroup(rig, limitBytes, device) {
+  const memory = memoryCgroup(rig, limitBytes);
+  const io = memory.v1 ? childCgroup(rig, "blkio", "io") : memory;
+  let prefix = [...io.prefix, ...memory.prefix];
+  if (!memory.v1) {
+    // In a leaf, so that a cgroup made beside the command's is under these limits too.
+    memory.write("cgroup.subtree_control", "+memory");
+    Deno.mkdirSync(`${memory.path}/leaf`);
+    prefix = enter(`${memory.path}/leaf`);
+  }
+  return { ...memory, prefix, throttle: (limits) => throttle(io, device, limits) };
 }
