@@ -11,7 +11,9 @@ await tool(async () => {
   await installMissing(TO_TEST_SYSTEM);
   const suite = new Suite();
   if (await suite.check("build", [Deno.execPath(), "task", "-q", "build"])) {
-    await suite.test("system tests", Deno.args.length > 0 ? Deno.args : ["tests/system"]);
+    // A VM keeps little more than one core busy, so as many run at once as there are cores.
+    const everything = ["--parallel", "tests/system"];
+    await suite.test("system tests", Deno.args.length > 0 ? Deno.args : everything);
   }
   return suite.finish();
 });
