@@ -1,20 +1,30 @@
 import { existsSync } from "node:fs";
+import { dirname } from "node:path";
 import { run, until } from "./shell.ts";
 
 const read = (path) => Deno.readTextFileSync(path);
 const enter = (path) => ["sh", "-c", 'echo $$ >"$0" && exec "$@"', `${path}/cgroup.procs`];
 let made = 0;
 
-/** Makes a child of our own cgroup for one controller, on v1 or v2. */
-function childCgroup(rig, v1Name, v2Name) {
+const handsDown = (path, name) => read(`${path}/cgroup.subtree_control`).split(/\s/).includes(name);
+
+/** Gives a v2 cgroup a controller until the test ends. systemd leaves `io` off unless it is used. */
+function enable(rig, path, name) {
+  if (path === "/sys/fs/cgroup" || handsDown(dirname(path), name)) return;
+  enable(rig, dirname(path), name);
+  const control = `${dirname(path)}/cgroup.subtree_control`;
+  Deno.writeTextFileSync(control, `+${name}`);
+  rig.defer(() => Deno.writeTextFileSync(control, `-${name}`));
+}
+
+/** Makes a child of our own cgroup: for one controller on v1, and for all on v2. */
+function childCgroup(rig, v1Name) {
   const own = read("/proc/self/cgroup").trim().split("\n").map((line) => line.split(":"));
   const v1 = own.find(([, names]) => names.split(",").includes(v1Name));
   const name = `ramcache-test-${Deno.pid}-${made++}`;
   let parent = v1 ? `/sys/fs/cgroup/${v1Name}${v1[2]}` : `/sys/fs/cgroup${own.at(-1)[2]}`;
   // On v2 a cgroup with processes hands no controllers down: go to the nearest one that does.
-  while (!v1 && !read(`${parent}/cgroup.subtree_control`).split(/\s/).includes(v2Name)) {
-    parent = parent.slice(0, parent.lastIndexOf("/"));
-  }
+  while (!v1 && !handsDown(parent, "memory")) parent = dirname(parent);
   const path = `${parent}/${name}`;
   Deno.mkdirSync(path);
   rig.defer(async () => {
@@ -33,7 +43,7 @@ function childCgroup(rig, v1Name, v2Name) {
 
 /** A memory cgroup with a limit and no swap. Make it before the processes that go into it. */
 export function memoryCgroup(rig, limitBytes) {
-  const group = childCgroup(rig, "memory", "memory");
+  const group = childCgroup(rig, "memory");
   const field = (file, key) => Number(new RegExp(`^${key} (\\d+)`, "m").exec(group.read(file))[1]);
   const setLimit = (bytes) => group.write(group.v1 ? "memory.limit_in_bytes" : "memory.max", bytes);
   setLimit(limitBytes);
@@ -53,27 +63,28 @@ export function memoryCgroup(rig, limitBytes) {
 }
 
 /** Limits are operations a second, and 0 is none. */
-async function throttle(group, device, { reads = 0, writes = 0 }) {
+async function throttle(rig, group, device, { reads = 0, writes = 0 }) {
   const number = (await run("lsblk", "--nodeps", "--noheadings", "-o", "MAJ:MIN", device)).trim();
   if (group.v1) {
     group.write("blkio.throttle.read_iops_device", `${number} ${reads}`);
     group.write("blkio.throttle.write_iops_device", `${number} ${writes}`);
   } else {
+    enable(rig, group.path, "io");
     group.write("io.max", `${number} riops=${reads || "max"} wiops=${writes || "max"}`);
   }
 }
 
 /** A cgroup in which `device` is slow. */
 export async function throttledCgroup(rig, device, limits) {
-  const group = childCgroup(rig, "blkio", "io");
-  await throttle(group, device, limits);
+  const group = childCgroup(rig, "blkio");
+  await throttle(rig, group, device, limits);
   return group;
 }
 
 /** A memory cgroup that can also throttle `device`. On v2 a process is in one cgroup only. */
 export function memoryAndDiskCgroup(rig, limitBytes, device) {
   const memory = memoryCgroup(rig, limitBytes);
-  const io = memory.v1 ? childCgroup(rig, "blkio", "io") : memory;
+  const io = memory.v1 ? childCgroup(rig, "blkio") : memory;
   let prefix = [...io.prefix, ...memory.prefix];
   if (!memory.v1) {
     // In a leaf, so that a cgroup made beside the command's is under these limits too.
@@ -81,5 +92,5 @@ export function memoryAndDiskCgroup(rig, limitBytes, device) {
     Deno.mkdirSync(`${memory.path}/leaf`);
     prefix = enter(`${memory.path}/leaf`);
   }
-  return { ...memory, prefix, throttle: (limits) => throttle(io, device, limits) };
+  return { ...memory, prefix, throttle: (limits) => throttle(rig, io, device, limits) };
 }
