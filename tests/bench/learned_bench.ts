@@ -8,14 +8,14 @@
 //
 // The working set is the files that the measured commands open, and every budget is 1.5 times that.
 // Training runs other commands, twice each. Bytes are the device's count, with metadata.
-// Each learned run is followed by a fully warm one, and those rows are medians of five such pairs.
+// Each learned run is followed by a fully warm one, and those rows are medians of 11 such pairs.
 import { MiB, startController } from "../support/controller.ts";
 import { Rig } from "../support/rig.ts";
 import { run, sh, sleep } from "../support/shell.ts";
 import { median, Report } from "./report.ts";
 import { MEASURED, TRAINING, workstation } from "./workstation.ts";
 
-const ROUNDS = 5;
+const ROUNDS = 11;
 
 await using rig = new Rig();
 const report = new Report("learned");

@@ -1,6 +1,6 @@
 // The whole `plan --list0` process against `find`, over this machine's root filesystem, warm.
 // Nothing is excluded and the budget takes every file, so both print the same tree.
-// They take turns; each figure is the median of seven.
+// They take turns; each figure is the median of 21.
 import { RAMCACHE, Rig } from "../support/rig.ts";
 import { attempt } from "../support/shell.ts";
 import { median, Report, seconds } from "./report.ts";
@@ -14,7 +14,7 @@ for (const policy of ["learned", "smallest"]) {
   rig.configure({ include_paths: ["/"], exclude_prefixes: [], selection_policy: policy });
   const { scanned_files } = JSON.parse(await rig.ok("plan", "--json"));
   const ours = [], theirs = [];
-  for (let i = 0; i < 7; i++) {
+  for (let i = 0; i < 21; i++) {
     theirs.push(await time(find));
     ours.push(await time([RAMCACHE, "plan", "--list0", "--budget", "1P"]));
   }

@@ -4,10 +4,9 @@
 // counts every write on the machine. The order alternates, and the figure is the median ratio of a
 // pair's times. The loads are two real builds (Python's own modules to bytecode, on every core;
 // ramcache's own executable) and, as the worst case, a program that does nothing but write bytes.
-import assert from "node:assert/strict";
 import { startController } from "../support/controller.ts";
 import { PROJECT, Rig } from "../support/rig.ts";
-import { run, sleep } from "../support/shell.ts";
+import { run, sleep, until } from "../support/shell.ts";
 import { median, Report, seconds } from "./report.ts";
 import { cpuSeconds } from "./usage.ts";
 
@@ -80,8 +79,10 @@ await underController(async ({ pid }) => {
   report.figure("The controller's CPU, idle", await share(() => sleep(10_000)), { unit: "%" });
   const writer = `import sys, time
 f = open(sys.argv[1], 'w', buffering=1)
-for _ in range(2000): f.write('\\n'); time.sleep(0.005)`;
-  const hot = await share(() => run(python, "-c", writer, `${output}/log`));
+while True: f.write('\\n'); time.sleep(0.005)`;
+  rig.spawn([python, "-c", writer, `${output}/log`]);
+  // After a quiet spell the counter looks seldom, and that would pass for cheap counting.
+  await until("it is counted", async () => (await rig.ok("status")).includes(output), 60, 1000);
+  const hot = await share(() => sleep(10_000));
   report.figure("The controller's CPU, beside a hot writer", hot, { unit: "%" });
-  assert.ok((await rig.ok("status")).includes(output), "the writes were not counted");
 });
