@@ -1,5 +1,6 @@
 // Commands as plain data. The parser, the completions and the man page are all made from these.
 import { EXIT, Failure } from "../base/errors.ts";
+import { parseDuration } from "../config/duration.ts";
 import type { Locations } from "../config/locations.ts";
 import { parseSize, type Size, SIZE_EXPECTATION } from "../config/size.ts";
 
@@ -77,6 +78,16 @@ export function sizeOption(flag: string, value: string): Size {
   if (size !== undefined) return size;
   throw new Failure(
     `${flag}: expected ${SIZE_EXPECTATION}, got ${JSON.stringify(value)}`,
+    EXIT.usage,
+  );
+}
+
+/** In seconds, which is also what a bare number means. */
+export function intervalOption(flag: string, value: string): number {
+  const seconds = parseDuration(value) ?? parseDuration(`${value}s`);
+  if (seconds !== undefined && seconds > 0 && Number.isFinite(seconds)) return seconds;
+  throw new Failure(
+    `${flag}: expected a time above 0, such as 90s, 5m or 1h, got ${JSON.stringify(value)}`,
     EXIT.usage,
   );
 }

@@ -4,6 +4,7 @@ import type { Path } from "../base/path.ts";
 import type { Draft } from "../config/draft.ts";
 import type { Locations } from "../config/locations.ts";
 import { checkEditable, previewConfig } from "../config/save.ts";
+import type { PinnedPath } from "../config/schema.ts";
 import { checkNotNested } from "../write_cache/checks/eligibility.ts";
 import { entryOf, resolveEntry, resolveSettings } from "../write_cache/keeper/settings.ts";
 import { saveConfig } from "./saving.ts";
@@ -12,23 +13,33 @@ function savedPins({ config }: Draft): Path[] {
   return resolveSettings(config).pinned_paths;
 }
 
-/** Before anything is pinned. `path` has no links in it. */
-export function checkSavable(locations: Locations, path: Path): void {
+/** Before anything is pinned. The paths have no links in them. */
+export function checkSavable(locations: Locations, entries: readonly PinnedPath[]): void {
   checkEditable(locations);
   const draft = previewConfig(locations);
-  const others = savedPins(draft).filter((other) => other !== path);
-  const refusal = failureOf(() => checkNotNested(path, others));
-  if (refusal) throw new ActionFailure("pin", path, refusal.message);
-  draft.addPin({ path });
+  for (const entry of entries) {
+    const others = savedPins(draft).filter((other) => other !== entry.path);
+    const refusal = failureOf(() => checkNotNested(entry.path, others));
+    if (refusal) throw new ActionFailure("pin", entry.path, refusal.message);
+    putEntry(draft, entry);
+  }
 }
 
-export async function savePin(locations: Locations, path: Path, copy?: boolean): Promise<void> {
-  await saveConfig(locations, (draft) => {
-    const saved = entryOf(resolveSettings(draft.config), path);
-    if (saved && (saved.copy || !copy)) return;
-    draft.removePaths("write_cache.pinned_paths", (entry) => resolveEntry(entry) === path);
-    draft.addPin({ ...saved, path, copy });
-  });
+/** An entry that is already there keeps the settings that the new one does not give. */
+function putEntry(draft: Draft, entry: PinnedPath): void {
+  const saved = entryOf(resolveSettings(draft.config), entry.path);
+  const given = Object.entries(entry).filter(([, value]) => value !== undefined);
+  const merged = { ...saved, ...Object.fromEntries(given), path: entry.path };
+  if (JSON.stringify(merged) === JSON.stringify(saved)) return;
+  draft.removePaths("write_cache.pinned_paths", (other) => resolveEntry(other) === entry.path);
+  draft.addPin(merged);
+}
+
+export async function savePins(
+  locations: Locations,
+  entries: readonly PinnedPath[],
+): Promise<void> {
+  await saveConfig(locations, (draft) => entries.forEach((entry) => putEntry(draft, entry)));
 }
 
 /** Without `spellings`, every entry. Returns whether there was one. */

@@ -86,6 +86,8 @@ export interface PinRequest {
   areaBytes: number;
   /** Make a copy pin even where an overlay would do. */
   copy?: boolean;
+  /** The pin's own time between checkpoints. Null has a pin that exists go by the config again. */
+  intervalSeconds?: number | null;
   /** Files that services which are stopped now had open for writing, and will open again. */
   reopened?: readonly Path[];
 }
@@ -97,6 +99,8 @@ export interface PinResult {
   /** Of a new pin. */
   ram?: RamDiskUse;
   copy?: PinRecord["copy"];
+  /** Of a pin that was there already, and has one of its own. */
+  intervalSeconds?: number;
   warnings: string[];
   /** An earlier pin of the same directory had to be recovered first. */
   recovered?: Outcome;
@@ -129,6 +133,7 @@ function newRecord({ path, target, mount }: Candidate, request: PinRequest): Pin
     path,
     origin: request.origin,
     pinnedAtEpoch: Date.now() / 1000,
+    intervalSeconds: request.intervalSeconds ?? undefined,
     copy: chooseCopy(request, target, mount),
     home,
     storeIsInside: home === path,
@@ -280,10 +285,13 @@ function adopt({ locations }: Context, request: PinRequest, earlier: PinRecord):
   if (earlier.origin === "automatic" && request.origin !== "automatic") {
     updateRecord(locations, earlier, { origin: request.origin });
   }
+  if (request.intervalSeconds !== undefined) {
+    updateRecord(locations, earlier, { intervalSeconds: request.intervalSeconds ?? undefined });
+  }
   const warnings = request.copy && !copy
     ? [`It is an overlay. For a copy, first run: sudo ramcache unpin ${shellWord(path)}`]
     : [];
-  return { path, alreadyPinned: true, copy, warnings };
+  return { path, alreadyPinned: true, copy, intervalSeconds: earlier.intervalSeconds, warnings };
 }
 
 function pinResolved(context: Context, request: PinRequest, path: Path): PinResult {

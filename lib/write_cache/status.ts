@@ -23,6 +23,8 @@ export interface PinInfo {
   origin: PinOrigin;
   pinnedAtEpoch: number;
   isCopy: boolean;
+  /** From `pin --interval`. It counts before what the config says. */
+  ownIntervalSeconds: number | undefined;
   /** False during a pin or unpin, and from a crash until `recover`. */
   mounted: boolean;
   /** Something of someone else's is mounted on top of it. */
@@ -73,7 +75,7 @@ export function listPins(locations: Locations): PinInfo[] {
   if (records.length === 0 || describeOtherLayout(locations)) return [];
   const mounts = readMounts();
   const ramDisks = measureRamDisks(locations);
-  return records.map(({ id, path, origin, pinnedAtEpoch, copy }) => {
+  return records.map(({ id, path, origin, pinnedAtEpoch, copy, ...record }) => {
     const note = readCheckpointNote(locations, id);
     const { intervalSeconds = Infinity, cannotEmpty } = readKeeping(locations, id);
     const lastSyncAgeSeconds = note.lastSyncBootSeconds === undefined
@@ -91,6 +93,7 @@ export function listPins(locations: Locations): PinInfo[] {
       origin,
       pinnedAtEpoch,
       isCopy: copy !== undefined,
+      ownIntervalSeconds: record.intervalSeconds,
       mounted,
       covered: mounted && top?.point === path && !isPinMount(top),
       stalePaths: diskCopy ? visiblePaths(diskCopy, mounts) : [],

@@ -8,6 +8,7 @@ import { isPinMount } from "../../config/pin_names.ts";
 import { stat } from "../../linux/files/stat.ts";
 import type { Mount } from "../../linux/mounts/mount_table.ts";
 import { readSwapFiles } from "../../linux/mounts/storage.ts";
+import { containerOf, nameContainer } from "../../linux/process/containers.ts";
 import {
   type FileUse,
   type FileUseQuery,
@@ -53,6 +54,8 @@ function pidsOf(holds: readonly FileUse[]): number[] {
 }
 
 export function nameProcess(pid: number): string {
+  const container = containerOf(pid);
+  if (container) return `${nameContainer(container)} (pid ${pid})`;
   return `${display((describeProcess(pid)?.name ?? "a process") as Path)} (pid ${pid})`;
 }
 

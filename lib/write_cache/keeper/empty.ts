@@ -45,10 +45,10 @@ export async function emptyPin(context: Context, step: EmptyStep): Promise<Empti
   };
   const pinAgain = () => {
     if (result.hasRestarted && step.wasRestartedLately) throw new Failure(TOO_SOON);
-    const { path, origin, copy } = record;
+    const { path, origin, copy, intervalSeconds } = record;
     for (let tries = 1; !result.isPinnedAgain; tries++) {
       const failure = failureOf(() =>
-        pin(context, { path, origin, areaBytes, copy: Boolean(copy), reopened })
+        pin(context, { path, origin, areaBytes, copy: Boolean(copy), intervalSeconds, reopened })
       );
       if (failure === undefined) result.isPinnedAgain = true;
       else if (failure.exitCode !== EXIT.busy || tries === BUSY.tries) throw failure;

@@ -152,7 +152,7 @@ export class Schedule {
       path: pin.path,
       isCopy: pin.isCopy,
       checkpointAgeSeconds: pin.lastSyncAgeSeconds,
-      intervalSeconds: syncIntervalOf(settings, pin.path),
+      intervalSeconds: pin.ownIntervalSeconds ?? syncIntervalOf(settings, pin.path),
       lastCheckpointFailed: pin.lastSyncError !== undefined,
       fullness: pin.ram!.fullness,
       fixedBytes: pin.ram!.kind === "zram" ? 0 : pin.ram!.ramBytes,

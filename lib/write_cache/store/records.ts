@@ -20,6 +20,8 @@ const RECORD = v.object({
   path: pathSchema,
   origin: v.picklist(["manual", "configured", "automatic"]),
   pinnedAtEpoch: v.number(),
+  /** The time between checkpoints, if `pin --interval` gave one and did not save it. */
+  intervalSeconds: v.optional(v.number()),
   /** Only for a copy pin. `filesystem` is the type of the disk's. */
   copy: v.optional(v.object({ isFile: v.boolean(), filesystem: v.string() })),
   /** Absent where the filesystem has no handles. */
