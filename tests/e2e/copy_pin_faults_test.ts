@@ -1,6 +1,6 @@
 // Copy pins on disks that are full, limited or swapped, and with tools and RAM that fail.
 import assert from "node:assert/strict";
-import { failing, faultAt, pinRig } from "../support/pins.ts";
+import { failing, faultAt, mountsUnder, pinRig, python } from "../support/pins.ts";
 import { rootTest } from "../support/rig.ts";
 import { attempt, run, sh } from "../support/shell.ts";
 
@@ -132,6 +132,27 @@ rootTest("a copy pin whose RAM disk has failed goes back to its checkpoint", asy
     await pin.sh("find ../ramcache-kept-*/unsaved -name file | xargs cat"),
     "doubtful\n",
   );
+});
+
+/** Has the loop device $1 end after $2 bytes, or with 0 where its file does. */
+const LIMIT_LOOP = `import fcntl, struct, sys
+device, status = open(sys.argv[1]), bytearray(232)
+fcntl.ioctl(device, 0x4C05, status); struct.pack_into("Q", status, 32, int(sys.argv[2]))
+fcntl.ioctl(device, 0x4C04, status)`;
+
+rootTest("a failed write is seen although a program's syncfs got the error first", async (rig) => {
+  const pin = await copyPin(rig, "echo old >file", { size: "400M" });
+  const [layers] = mountsUnder(rig.path("run/ram")).filter((point) => /[0-9a-f]{16}$/.test(point));
+  const device = (await run("findmnt", "-no", "SOURCE", "-M", layers)).trim();
+  const limit = async (bytes) => run(await python(), "-Sc", LIMIT_LOOP, device, bytes);
+  await pin.sh("yes | head -c 24M >large; sync -f .");
+  const extents = await pin.sh("filefrag -v -b1 large");
+  await limit(/^ *0:.*?: *(\d+)\.\./m.exec(extents)[1]);
+  await pin.sh("yes n | head -c 24M 1<>large; ! sync -f .");
+  await limit(0);
+  await failing(rig, ["sync"], /RAM disk has failed/);
+  await rig.ok("unpin", "--all");
+  assert.equal(await pin.sh("ls"), "file\n");
 });
 
 rootTest("links, pipes and renames that exFAT refuses are kept, and close nothing", async (rig) => {

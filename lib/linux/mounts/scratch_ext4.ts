@@ -3,9 +3,9 @@ import { basename, type Path, toPath, toText } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
 import { type Fd, O, open } from "../fd.ts";
 import { kernelIsAtLeast } from "../features.ts";
-import { diskSpace, readLink, writeKernelFile } from "../files/fs.ts";
+import { diskSpace, readKernelFile, readLink, writeKernelFile } from "../files/fs.ts";
 import { fstat } from "../files/stat.ts";
-import { PAGE_BYTES } from "../libc.ts";
+import { PAGE_BYTES, unless } from "../libc.ts";
 import { runSync } from "../process/process.ts";
 import { createMount } from "./mounting.ts";
 
@@ -55,13 +55,25 @@ export function createScratchExt4(device: Path, inodes: number, journalsData: bo
   return createMount("ext4", options, ["nosuid", "nodev", "relatime"]);
 }
 
+function settingsOf(mount: Fd): string {
+  const { device } = fstat(mount);
+  const name = basename(readLink(toPath(`/sys/dev/block/${device >> 20}:${device & 0xfffff}`)));
+  return `${EXT4_SETTINGS}/${name}`;
+}
+
+/**
+ * ext4 logs a warning for each write of data that fails, and from Linux 5.9 it counts its warnings.
+ * Unlike the error that `syncfs` returns, no other caller can take that count away.
+ */
+export function hasLoggedAWarning(mount: Fd): boolean {
+  return Number(unless(["ENOENT"], () => readKernelFile(`${settingsOf(mount)}/warning_count`))) > 0;
+}
+
 /** Makes writes fail with ENOSPC, root's too, once the ext4 at `path` holds `limitBytes`. */
 export function limitExt4(path: Path, limitBytes: number): void {
   using mount = open(path, O.PATH);
-  const { device } = fstat(mount);
-  const name = basename(readLink(toPath(`/sys/dev/block/${device >> 20}:${device & 0xfffff}`)));
   const { totalBytes, blockBytes } = diskSpace(mount.procPath);
   // The kernel's own reserve lets it split extents on a full filesystem.
   const reserved = Math.max(totalBytes - limitBytes, Math.min(totalBytes / 50, 16 * MiB));
-  writeKernelFile(`${EXT4_SETTINGS}/${name}/reserved_clusters`, Math.floor(reserved / blockBytes));
+  writeKernelFile(`${settingsOf(mount)}/reserved_clusters`, Math.floor(reserved / blockBytes));
 }

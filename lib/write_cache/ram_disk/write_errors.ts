@@ -5,6 +5,7 @@ import { type Fd, O, open } from "../../linux/fd.ts";
 import { syncFilesystem } from "../../linux/files/extents.ts";
 import { exists } from "../../linux/files/fs.ts";
 import { hasErrno } from "../../linux/libc.ts";
+import { hasLoggedAWarning } from "../../linux/mounts/scratch_ext4.ts";
 import { Zram } from "../../linux/mounts/zram.ts";
 import type { RamPaths } from "../store/ram_area.ts";
 
@@ -27,6 +28,9 @@ export function flushRamDisk(paths: RamPaths, layers: Fd): void {
     if (!hasErrno(error, "EIO", "ENOSPC", "ENOMEM", "EROFS")) throw error;
     noteWriteError(paths);
   }
-  if (Zram.find(paths.zram)?.hasFailedAWrite()) noteWriteError(paths);
+  // A program in a copy pin can get the error first, by a `syncfs` of its own. An overlay takes none.
+  const hasFailed = Zram.find(paths.zram)?.hasFailedAWrite() ??
+    (exists(paths.copy) && hasLoggedAWarning(layers));
+  if (hasFailed) noteWriteError(paths);
   if (hasFailedAWrite(paths)) throw new RamDiskFailed("a write to its RAM disk has failed");
 }
