@@ -1,5 +1,5 @@
 // tests/e2e/write_cache_model_test.ts in small, on pins that have spilled from zram, with real power
-// cuts. For a long run: MODEL_ROUNDS=50 MODEL_SEED=$RANDOM ./task test:system THIS_FILE
+// cuts. For a long run: MODEL_FAULTS=1000 MODEL_SEED=$RANDOM ./task test:system THIS_FILE
 import assert from "node:assert/strict";
 import { isDeepStrictEqual } from "node:util";
 import fc from "fast-check";
@@ -14,7 +14,9 @@ import {
 } from "../system/rig/ram_disks.ts";
 import { vmTest } from "../system/rig/vm.ts";
 
-const ROUNDS = Number(Deno.env.get("MODEL_ROUNDS") ?? 2);
+const FAULTS = Number(Deno.env.get("MODEL_FAULTS") ?? 8);
+/** A round costs far more than a kill, so a long run kills a command again each time it is retried. */
+const IN_A_ROW = FAULTS > 100 ? 16 : 1;
 const SEED = Number(Deno.env.get("MODEL_SEED") ?? 1);
 const TYPES = ["ext4", "xfs", "btrfs"];
 const HOMES = TYPES.map((type) => `/mnt/${type}`);
@@ -36,15 +38,18 @@ const killOf = (command) =>
       nth: fc.integer({ min: 1, max }),
     })
   );
+const killsOf = (command) =>
+  fc.array(killOf(command), { minLength: IN_A_ROW, maxLength: IN_A_ROW });
 const round = fc.record({
   seed: fc.nat(),
-  pinKill: killOf("pin"),
-  kills: fc.tuple(...PINS.map(() => fc.constantFrom("sync", "unpin", "unpin").chain(killOf))),
-  recoveryKill: killOf("recover"),
+  pinKills: killsOf("pin"),
+  kills: fc.tuple(...PINS.map(() => fc.constantFrom("sync", "unpin", "unpin").chain(killsOf))),
+  recoveryKills: killsOf("recover"),
 });
 
 class Model {
   kills = 0;
+  cuts = 0;
 
   constructor(vm) {
     this.vm = vm;
@@ -58,11 +63,15 @@ class Model {
     return manifestsIn(this.vm, directories);
   }
 
-  async kill({ command, call, nth }, ...operands) {
-    const argv = [...faultAt(call, nth), "ramcache", command, ...operands];
-    const { code, stderr } = await this.vm.attempt(argv);
-    if (code === KILLED) this.kills++;
-    else assert.equal(code, 0, stderr);
+  /** Tries again after each kill, until the command gets through. */
+  async kill(kills, ...operands) {
+    for (const [tries, { command, call, nth }] of kills.entries()) {
+      const argv = [...faultAt(call, nth), "ramcache", command, ...operands];
+      const { code, stderr } = await this.vm.attempt(argv);
+      const hadFinished = tries > 0 && command === "unpin" && /is not pinned/.test(stderr);
+      if (code !== KILLED) return assert.ok(code === 0 || hadFinished, stderr);
+      this.kills++;
+    }
   }
 
   /** The ballast is larger than a pin's share of the RAM area. */
@@ -75,11 +84,11 @@ class Model {
     );
   }
 
-  async play({ seed, pinKill, kills, recoveryKill }, number) {
+  async play({ seed, pinKills, kills, recoveryKills }, number) {
     const { vm } = this;
     const cuts = number % 2 === 0;
     const [plain, ...before] = await this.manifests([PLAIN, ...PINS]);
-    await this.kill(pinKill, PINS[number % PINS.length]);
+    await this.kill(pinKills, PINS[number % PINS.length]);
     await vm.run("ramcache", "internal-start-pins");
     assert.deepEqual(await this.manifests(), before);
     for (const one of before) assert.deepEqual(withoutTimes(one), withoutTimes(plain));
@@ -95,9 +104,10 @@ class Model {
     for (const [i, pin] of PINS.entries()) await this.kill(kills[i], pin);
     if (cuts) {
       await vm.kill();
+      this.cuts++;
       await vm.boot();
     }
-    await this.kill(recoveryKill);
+    await this.kill(recoveryKills);
     await vm.run("ramcache", "unpin", "--all");
     for (const [i, found] of (await this.manifests()).entries()) {
       if (!cuts || !isDeepStrictEqual(found, saved[i])) assert.deepEqual(found, views[i], TYPES[i]);
@@ -132,10 +142,11 @@ vmTest("pins on zram behave as plain directories", MACHINE, async (vm, step) => 
   const model = new Model(vm);
   await model.trees("mutate", SEED, 60, PLAIN);
   await model.copyPlain();
-  const rounds = fc.sample(fc.noBias(round), { seed: SEED, numRuns: ROUNDS });
-  for (const [number, one] of rounds.entries()) {
-    await step(`round ${number}: ${JSON.stringify(one)}`, () => model.play(one, number));
+  for (let number = 0; number < 2 || model.kills + model.cuts < FAULTS; number++) {
+    const [one] = fc.sample(fc.noBias(round), { seed: SEED * 1e5 + number, numRuns: 1 });
+    const before = model.kills;
+    await step(`seed ${SEED}, round ${number}`, () => model.play(one, number));
+    assert.ok(model.kills >= before + 2, "most kills never met their call");
+    console.log(`${model.kills} kills and ${model.cuts} power cuts so far`);
   }
-  console.log(`${model.kills} kills and ${Math.ceil(ROUNDS / 2)} power cuts`);
-  assert.ok(model.kills >= 3 * ROUNDS, `only ${model.kills} commands were killed`);
 });
