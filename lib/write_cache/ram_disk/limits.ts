@@ -27,6 +27,9 @@ const DISK_SHARE = 2 / 5;
 /** Spilling leaves this much of a disk to others. */
 const DISK_MARGIN_BYTES = 32 * MiB;
 
+/** A disk that is filling lowers a pin's limit only this near to its data, so it is emptied in time. */
+const FULLNESS_AT_LOWERED_LIMIT = 0.8;
+
 /** Of the machine's RAM: enough for a fast writer to outlast a restart of the keeper. */
 const EMERGENCY_SHARE = 1 / 8;
 
@@ -78,7 +81,13 @@ export function dataLimit(use: RamDiskUse, ramRoomBytes: number, disk?: DiskUse)
   const withSpill = Math.min(diskShare, spillCapacity(disk) + ramShare / 2);
   // Until it spills, data that compresses well may go on filling the RAM.
   const withoutSpill = use.spilledBytes === 0 ? Math.min(inRam, 2 * ramShare) : 0;
-  return Math.min(Math.max(withSpill, withoutSpill), use.capacityBytes);
+  const untilEmptied = use.dataBytes +
+    Math.min(
+      use.dataBytes * (1 / FULLNESS_AT_LOWERED_LIMIT - 1),
+      use.freeBytes,
+      disk.freeBytes / 2,
+    );
+  return Math.min(Math.max(withSpill, withoutSpill, untilEmptied), use.capacityBytes);
 }
 
 /** Undefined while nothing is pinned. */

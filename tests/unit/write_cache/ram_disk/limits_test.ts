@@ -16,13 +16,20 @@ Deno.test("all pins can take their room at once, and a small one gets no less th
 });
 
 Deno.test("what a pin that has spilled may hold fits its RAM, its spill file and its device", () => {
-  const use = fc.record({ dataBytes: bytes, ramBytes: bytes, capacityBytes: bytes });
+  const use = fc.record({
+    dataBytes: bytes,
+    freeBytes: bytes,
+    ramBytes: bytes,
+    capacityBytes: bytes,
+  });
   const room = fc.record({ freeBytes: bytes, spillFileBytes: bytes });
   const property = fc.property(use, bytes, room, (use, ramRoom, room) => {
     const disk = { ...room, storeBytes: 0 };
     const limit = dataLimit({ ...use, spilledBytes: MiB }, ramRoom, disk);
-    assert.ok(limit <= use.ramBytes + ramRoom + spillCapacity(disk));
     assert.ok(limit <= use.capacityBytes);
+    const isBeingLowered = limit <= use.dataBytes + Math.min(use.freeBytes, disk.freeBytes / 2);
+    if (isBeingLowered && use.dataBytes / limit >= 0.79) return; // so it is emptied at once
+    assert.ok(limit <= use.ramBytes + ramRoom + spillCapacity(disk));
     assert.ok(2 * limit <= disk.freeBytes + disk.spillFileBytes, "the merge has room for a copy");
   });
   fc.assert(property, { seed: 1 });
@@ -58,7 +65,14 @@ Deno.test("a pin's limit is set by its RAM, its device or its disk", () => {
   const limit = (use, disk) => {
     const inBytes = (fields) =>
       Object.fromEntries(Object.entries(fields).map(([key, count]) => [key, count * MiB]));
-    const pin = { dataBytes: 30, ramBytes: 10, spilledBytes: 0, capacityBytes: 1000, ...use };
+    const pin = {
+      dataBytes: 30,
+      ramBytes: 10,
+      spilledBytes: 0,
+      capacityBytes: 1000,
+      freeBytes: 100,
+      ...use,
+    };
     const room = disk && inBytes({ spillFileBytes: 0, storeBytes: 0, ...disk });
     return dataLimit(inBytes(pin), 20 * MiB, room) / MiB;
   };
@@ -68,4 +82,9 @@ Deno.test("a pin's limit is set by its RAM, its device or its disk", () => {
   assert.equal(limit({}, { freeBytes: 0 }), 50, "a full disk leaves it its RAM");
   const spilled = { freeBytes: 400, spillFileBytes: 200 };
   assert.equal(limit({ spilledBytes: 200 }, spilled), 240, "spilling does not move the limit");
+  const held = { dataBytes: 200, spilledBytes: 190 };
+  const filled = { freeBytes: 120, spillFileBytes: 190 };
+  assert.equal(limit(held, filled), 250, "others' files leave its writers time for an emptying");
+  assert.equal(limit({ ...held, dataBytes: 240, freeBytes: 10 }, filled), 250, "but only once");
+  assert.equal(limit(held, { ...filled, freeBytes: 0 }), 200, "and none on a full disk");
 });
