@@ -8,7 +8,7 @@ import type { Site } from "../linux/memory/cgroup_site.ts";
 import { CommandCgroup } from "../linux/memory/command_cgroup.ts";
 import { HelperProcess } from "../linux/process/helper_process.ts";
 import { findProgram } from "../linux/process/process.ts";
-import { describeProcess } from "../linux/process/process_tree.ts";
+import { isAlive } from "../linux/process/process_tree.ts";
 
 /** The internal command that runs `releaseAbandoned`. */
 export const RELEASE_COMMAND = "release-cgroup";
@@ -90,7 +90,7 @@ export async function releaseAbandonedBeside(site: Site): Promise<void> {
   for (const { name } of listDirectory(parent)) {
     const pid = NAME.exec(name)?.[1];
     // A wrapper that has only just made its cgroup has yet to lock it.
-    if (pid === undefined || (describeProcess(Number(pid))?.state ?? "Z") !== "Z") continue;
+    if (pid === undefined || isAlive(Number(pid))) continue;
     try {
       using cgroup = new CommandCgroup({ ...site, directory: join(parent, name) });
       if (!cgroup.handle.tryLock("exclusive")) continue;

@@ -38,7 +38,7 @@ export interface Supervised {
   /** More for its unit, where it gets one. */
   properties?: readonly string[];
   argv: Argv;
-  /** Runs each time that the program has ended, in whatever way. */
+  /** Runs each time that the program has failed or was killed. */
   afterwards: Argv;
 }
 
@@ -68,8 +68,9 @@ function startUnderShell({ argv, afterwards }: Supervised): void {
   // processes may go on until it finds no new one, and must not end the clean-up.
   const script = `cd /; while :; do
     trap : HUP INT TERM; ${words.slice(0, argv.length).join(" ")}; code=$?
+    [ $code != 0 ] || exit
     trap '' HUP INT TERM; ${words.slice(argv.length).join(" ")}
-    case $code in 0 | 127) exit; esac; sleep 1
+    [ $code != 127 ] || exit; sleep 1
   done &`;
   const shell = new HelperProcess(["env", ...variables, "/bin/sh", "-c", script]);
   reap(shell.pid);

@@ -4,7 +4,7 @@ import { existsSync } from "node:fs";
 import { isAlive, MiB } from "../support/controller.ts";
 import { keepersOf, pinRig, startPython, statusOf } from "../support/pins.ts";
 import { RAMCACHE, rootTest } from "../support/rig.ts";
-import { run, until } from "../support/shell.ts";
+import { attempt, run, until } from "../support/shell.ts";
 
 async function pinWith(rig, settings, options = {}) {
   const pin = await pinRig(rig, { ...options, keeper: true });
@@ -54,7 +54,21 @@ rootTest("checkpoints follow the config, and the keeper ends with the last pin",
   await rig.ok("pin", pin.directory);
   const [next] = keepersOf(rig);
   await rig.ok("unpin", "--all");
-  await until("the next keeper has ended", () => !isAlive(next));
+  assert.ok(!isAlive(next));
+  await run("umount", rig.env.RAMCACHE_RUNTIME_DIR);
+});
+
+rootTest("checkpoints go on after the executable has been deleted", async (rig) => {
+  const pin = await pinRig(rig);
+  const download = `${rig.mkdir("download")}/ramcache`;
+  Deno.copyFileSync(RAMCACHE, download);
+  const { code, stderr } = await attempt([download, "pin", pin.directory], { env: rig.env });
+  assert.equal(code, 0, stderr);
+  Deno.removeSync(download);
+  rig.configure({ write_cache: { sync_interval_seconds: 1 } });
+  await untilSaved(rig, pin.directory);
+  await rig.ok("unpin", "--all");
+  assert.doesNotMatch(await run("ls", rig.env.RAMCACHE_STATE_DIR), /executable/);
 });
 
 rootTest("a disk that hangs holds up only its own pins, which are overdue", async (rig) => {

@@ -28,11 +28,13 @@ const KEEPERS = "ramcache-keeper-*";
 const FREEZE_ALL = `for note in ${AREA}/*.zram; do
   pin=\${note%.zram}; fsfreeze -f $pin || :; touch $pin.frozen; done`;
 
-/** It writes what `noise` prints, fast enough to fill a pin in seconds, and after a restart goes on where it was. */
+/**
+ * It writes what `noise` prints, fast enough to fill a pin in seconds. After a restart it opens each
+ * finished file for writing again, which copies them all to the new pin at once.
+ */
 const RECORDER = `import os, signal, sys, time
 seed = open("/root/seed", "rb").read()
-recorded = sum(entry.stat().st_size for entry in os.scandir(sys.argv[1])) >> 20
-for n in range(recorded, int(sys.argv[2])):
+for n in range(int(sys.argv[2])):
     path = f"{sys.argv[1]}/{n // 8:02}.mkv"
     file = open(path, "ab", 0)  # This closes the one before, so that one is always open.
     while (done := os.path.getsize(path) - (n % 8 << 20)) < 1 << 20:

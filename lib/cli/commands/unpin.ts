@@ -3,6 +3,7 @@ import { shellWord } from "../../base/escape.ts";
 import type { Path } from "../../base/path.ts";
 import { type WaysOn, whileFree } from "../../write_cache/checks/busy_services.ts";
 import { spellings, unpin as unpinDirectories } from "../../write_cache/operations.ts";
+import { waitForNeedlessKeepers } from "../../write_cache/ram_disk/keepers.ts";
 import { report } from "../../write_cache/report.ts";
 import { listPins } from "../../write_cache/status.ts";
 import { noteLeftUnpinned } from "../../write_cache/store/left_unpinned.ts";
@@ -68,6 +69,7 @@ export const unpin: CommandSpec<Options> = {
       report({ outcomes, failures: [] }, failures.length === 0 ? "Nothing is pinned" : undefined);
       return failures;
     });
+    waitForNeedlessKeepers(locations);
     return reportFailures(failures);
   },
 };

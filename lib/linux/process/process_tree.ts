@@ -45,6 +45,11 @@ export function describeProcess(pid: number): ProcessSummary | undefined {
   return unless(GONE_OR_FORBIDDEN, () => parseProcessStat(readKernelFile(`/proc/${pid}/stat`)));
 }
 
+/** A process that has ended is not, even while it waits to be reaped. */
+export function isAlive(pid: number): boolean {
+  return (describeProcess(pid)?.state ?? "Z") !== "Z";
+}
+
 function numberedEntries(directory: string): number[] {
   const entries = unless(GONE_OR_FORBIDDEN, () => listDirectory(directory as Path)) ?? [];
   return entries.map(({ name }) => Number(name)).filter((id) => id > 0);

@@ -18,13 +18,14 @@ import { restartSplicesInto } from "../../linux/process/waiting_splices.ts";
 import { drainTrace, removeAbandonedTrace } from "../ram_disk/changed_blocks.ts";
 import { noteDirectLoops } from "../ram_disk/direct_loops.ts";
 import { Brake, thawAbandoned } from "../ram_disk/freeze.ts";
-import { keeperIsRunning, keeperLockPath, pinsByDisk } from "../ram_disk/keepers.ts";
+import { keeperIsRunning, keeperLockPath, LOOK_NOW, pinsByDisk } from "../ram_disk/keepers.ts";
 import { applyLimits } from "../ram_disk/limits.ts";
 import { measureRamDisks, type RamDiskUse } from "../ram_disk/ram_disk.ts";
 import { continueLockHolder, notePid } from "../store/context.ts";
 import { ramPaths, readAreaSpace } from "../store/ram_area.ts";
 import { areaPath, refuseOtherLayout } from "../store/ram_layout.ts";
 import { Pace } from "./pace.ts";
+import { removeRescuedExecutable } from "./rescued_executable.ts";
 import { saveEverything } from "./save_everything.ts";
 import { Schedule } from "./schedule.ts";
 import { Spiller, WORST_BYTES_PER_MS } from "./spiller.ts";
@@ -45,7 +46,7 @@ class Keeper {
   readonly #spiller: Spiller;
   readonly #schedule: Schedule;
   readonly #brakes = new Map<string, Brake>();
-  #pace: Pace | undefined;
+  #paces = new Map<string, Pace>();
   #ids: string[] = [];
   #uses: RamDiskUse[] = [];
   #lastReview = { dueAtMs: 0, state: "", dataBytes: 0, roomBytes: 0 };
@@ -67,6 +68,10 @@ class Keeper {
     const later = this.#schedule.end().then(() => this.#readIds());
     this.#saving ??= saveEverything(this.locations, idle, later)
       .then(() => void (this.#isSaved = true));
+    this.#wakeUp.resolve();
+  }
+
+  lookNow(): void {
     this.#wakeUp.resolve();
   }
 
@@ -115,7 +120,7 @@ class Keeper {
     if (!this.#isRacing()) ignoring(Failure, () => this.#reviewIfDue());
     this.#releaseBrakes(waiting);
     if (waiting.size > 0 && waiting.isSubsetOf(this.#brakes)) return PAUSE_MS.braked;
-    if (this.#pace) return PAUSE_MS.shortest;
+    if (this.#paces.size > 0) return PAUSE_MS.shortest;
     // Half of it, because a pin is emptied before it is full.
     const fillMs = Math.min(
       ...this.#uses.map(({ freeBytes }) => freeBytes / 2 / WORST_BYTES_PER_MS),
@@ -123,6 +128,7 @@ class Keeper {
     const soonest = Math.min(
       this.#spiller.fillMs,
       Math.max(fillMs, PAUSE_MS.forFilling),
+      this.#schedule.emptyingId ? PAUSE_MS.forFilling : Infinity, // a new pin is about to come
       isFrozen ? OVERDUE_FREEZE_MS : Infinity,
       this.#lastReview.dueAtMs - performance.now(),
     );
@@ -174,12 +180,14 @@ class Keeper {
     return file && ignoring(Failure, () => stat(file as Path).ctimeNs);
   }
 
-  /** The pin that is being emptied, if its writers are too fast for that. */
+  /** The pins that are to be emptied, and whose writers are too fast for that. */
   #paced(): Set<string> {
-    const urgent = this.#uses.find(({ id }) => id === this.#schedule.urgentId);
-    this.#pace = urgent && (this.#pace ?? new Pace());
-    const isTooFast = this.#pace?.mustWait(performance.now(), urgent!.dataBytes, urgent!.freeBytes);
-    return new Set(isTooFast ? [urgent!.id] : []);
+    const filling = this.#uses.filter((use) => this.#schedule.isAwaitingEmptying(use));
+    this.#paces = new Map(filling.map(({ id }) => [id, this.#paces.get(id) ?? new Pace()]));
+    const tooFast = filling.filter(({ id, dataBytes, freeBytes }) =>
+      this.#paces.get(id)!.mustWait(performance.now(), dataBytes, freeBytes)
+    );
+    return new Set(tooFast.map(({ id }) => id));
   }
 
   #applyBrakes(waiting: ReadonlySet<string>): void {
@@ -257,6 +265,7 @@ export async function runKeeper(locations: Locations, disk: string): Promise<num
   for (const name of ["SIGHUP", "SIGINT", "SIGTERM"] as const) {
     Deno.addSignalListener(name, () => keeper ? keeper.end() : Deno.exit(EXIT.failed));
   }
+  Deno.addSignalListener(LOOK_NOW, () => keeper?.lookNow());
   // A pin that was made as we were leaving has seen the lock, and counts on us.
   while (pinsByDisk(locations).has(disk)) {
     using lock = open(keeperLockPath(locations, disk), O.RDWR | O.CREAT);
@@ -270,5 +279,6 @@ export async function runKeeper(locations: Locations, disk: string): Promise<num
     keeper = undefined;
   }
   removeAbandonedTrace(locations);
+  removeRescuedExecutable(locations);
   return EXIT.done;
 }

@@ -2,9 +2,10 @@
 // takes. The child reads a task, writes a space whenever it has advanced, and then the result.
 import { Failure, messageOf } from "../../base/errors.ts";
 import { readUnwrittenBytes } from "../../linux/memory/meminfo.ts";
-import { feed, selfCommand, spawn } from "../../linux/process/process.ts";
+import { feed, spawn } from "../../linux/process/process.ts";
 import { notify } from "../../systemd/notify.ts";
 import { RAM_LAYOUT } from "../store/ram_layout.ts";
+import { lastingSelfCommand } from "./rescued_executable.ts";
 import { logResult, type PinTask, type TaskResult } from "./steps.ts";
 
 export const PIN_TASK_COMMAND = "internal-pin-task";
@@ -31,7 +32,7 @@ function watchFlushing(onProgress: () => void): Disposable {
 
 async function askChild(task: PinTask, onProgress: () => void): Promise<TaskResult> {
   // Neither our death nor a Ctrl-C at our terminal should end a merge half way.
-  const child = spawn(selfCommand(PIN_TASK_COMMAND), {
+  const child = spawn(await lastingSelfCommand(task.locations, PIN_TASK_COMMAND), {
     stdin: "piped",
     stdout: "piped",
     detached: true,

@@ -8,9 +8,10 @@ import type { Locations } from "../../config/locations.ts";
 import { defaultConfig } from "../../config/schema.ts";
 import { sizeInBytes } from "../../config/size.ts";
 import { readMemInfo } from "../../linux/memory/meminfo.ts";
-import { describeProcess } from "../../linux/process/process_tree.ts";
+import { isAlive } from "../../linux/process/process_tree.ts";
 import { sharedConfigFile } from "../ram_disk/keepers.ts";
 import { FILLING, readAreaUse, readDiskUse } from "../ram_disk/limits.ts";
+import type { RamDiskUse } from "../ram_disk/ram_disk.ts";
 import { listPins, type PinInfo } from "../status.ts";
 import { continueLockHolder } from "../store/context.ts";
 import { noteCheckpoint, noteKeeping } from "../store/notes.ts";
@@ -52,8 +53,6 @@ function nowSeconds(): number {
 export class Schedule {
   readonly tasks = new Map<"sync" | "empty", Promise<void>>();
   emptyingId: string | undefined;
-  /** The pin that is being emptied to keep it from filling, or that waits for its turn. */
-  urgentId: string | undefined;
   /** While a pin is merged onto a tight disk, no other may take the room that it counts on. */
   needsTheDisk = false;
   /** When `review` is needed at the latest, and after how much growth. */
@@ -65,6 +64,9 @@ export class Schedule {
   /** By id: its size when we first saw its last checkpoint. */
   #saved = new Map<string, { atBootSeconds?: number; dataBytes: number }>();
   readonly #emptyings = new Map<Path, EmptyingHistory>();
+  /** By id, as of the last review: whether an emptying is about to keep it from filling. */
+  #willBeEmptied = new Map<string, "urgently" | "if it fills" | "no">();
+  #isEmptyingUrgently = false;
   #resolvedFor = "";
   #isEnding = false;
   readonly #onProgress = () => this.#isEnding && askForMoreTime();
@@ -74,8 +76,18 @@ export class Schedule {
   /** Resolves when the steps that are under way have ended. */
   async end(): Promise<void> {
     this.#isEnding = true;
-    this.urgentId = undefined;
     await Promise.all(this.tasks.values());
+  }
+
+  /**
+   * Whether a pin's room has to last until an emptying has stopped its writers. A fast one can fill a
+   * pin between two reviews, or before the first, so `fullness` is the caller's own, fresh reading.
+   */
+  isAwaitingEmptying({ id, fullness }: RamDiskUse): boolean {
+    if (this.#isEnding) return false;
+    if (id === this.emptyingId) return this.#isEmptyingUrgently;
+    const outlook = this.#willBeEmptied.get(id) ?? "if it fills";
+    return outlook === "urgently" || (outlook === "if it fills" && fullness >= FILLING);
   }
 
   review(ids: readonly string[]): void {
@@ -83,7 +95,7 @@ export class Schedule {
     const pins = listPins(this.locations).filter(({ id, ram }) => ids.includes(id) && ram);
     const disk = this.#gather(pins, settings);
     const now = nowSeconds();
-    this.#retries.review(now, (pid) => (describeProcess(pid)?.state ?? "Z") !== "Z");
+    this.#retries.review(now, isAlive);
     const mayTry = (action: "sync" | "empty", { path }: PinFacts) =>
       this.#retries.allows({ action, path }, now);
 
@@ -93,10 +105,11 @@ export class Schedule {
     const emptying = this.tasks.has("empty") || (isTight && this.tasks.has("sync"))
       ? undefined
       : wanted.find(({ pin }) => mayTry("empty", pin) && isIdle(pin));
-    if (!this.tasks.has("empty")) {
-      const isUntried = ({ path }: PinFacts) => !this.#retries.get({ action: "empty", path });
-      this.urgentId = wanted.find(({ pin, isUrgent }) => isUrgent && isUntried(pin))?.pin.id;
-    }
+    this.#willBeEmptied = new Map(pins.map(({ id, path, isCopy, hasFailed }) => {
+      if (hasFailed || this.#retries.get({ action: "empty", path })) return [id, "no"];
+      if (wanted.some(({ pin, isUrgent }) => pin.id === id && isUrgent)) return [id, "urgently"];
+      return [id, isCopy ? "no" : "if it fills"];
+    }));
     if (emptying) this.#start("empty", this.#empty(emptying, settings));
     this.needsTheDisk = this.tasks.has("empty") && (this.needsTheDisk || isTight);
 
@@ -213,10 +226,10 @@ export class Schedule {
     if (!isRepeat) history.triedAt = nowSeconds();
     const previous = last && { message: last.message, users: isRepeat ? last.users : undefined };
     this.emptyingId = id;
-    this.urgentId = isUrgent && !isRepeat ? id : undefined;
+    this.#isEmptyingUrgently = isUrgent && !isRepeat;
     const task = { locations: this.locations, step, previous };
     const { failure, hasRestarted } = await runPinTask(task, this.#onProgress);
-    this.emptyingId = this.urgentId = undefined;
+    this.emptyingId = undefined;
     if (failure === undefined) {
       if (hasRestarted) history.restartedAt = nowSeconds();
       return this.#retries.remove(step);

@@ -5,11 +5,14 @@ import { join, type Path, pathBytes, pathFromBytes, toText } from "../../base/pa
 import { sleepSync } from "../../base/sleep.ts";
 import type { Locations } from "../../config/locations.ts";
 import { open } from "../../linux/fd.ts";
+import { listDirectory } from "../../linux/files/directory.ts";
 import { readFile, readText, removeFile, replaceFile } from "../../linux/files/fs.ts";
 import { PAGE_BYTES, unless } from "../../linux/libc.ts";
 import { readMounts } from "../../linux/mounts/mount_table.ts";
 import { EXT4_SETTINGS } from "../../linux/mounts/scratch_ext4.ts";
 import { selfCommand, SYSTEM_PATH } from "../../linux/process/process.ts";
+import { isAlive } from "../../linux/process/process_tree.ts";
+import { sendSignal, SIGNAL } from "../../linux/process/signals.ts";
 import { keeperProperties } from "../../systemd/pin_units.ts";
 import { startSupervised } from "../../systemd/supervised.ts";
 import { idsWith, ramPaths } from "../store/ram_area.ts";
@@ -20,6 +23,11 @@ import { applyLimits, emergencyBytes } from "./limits.ts";
 export const KEEP_COMMAND = "internal-keep";
 /** The runtime takes seconds to start on the slowest machines, and longer while they boot. */
 const START_WAIT_MS = 60_000;
+
+/** Makes a keeper look at its pins. A process that does not listen for it ignores it. */
+export const LOOK_NOW = "SIGURG";
+/** A keeper without pins ends at once, unless a child of it is waiting for a disk. */
+const END_WAIT_MS = 5000;
 
 /**
  * Runs whenever a keeper has ended. None of its pins is left frozen, nor free to fill the machine's
@@ -101,6 +109,21 @@ export function waitForKeeper(locations: Locations, disk: string): boolean {
   for (const deadline = performance.now() + START_WAIT_MS;; sleepSync(5)) {
     if (keeperIsRunning(locations, disk) || !pinsByDisk(locations).has(disk)) return true;
     if (performance.now() > deadline) return false;
+  }
+}
+
+/** Until a keeper has ended, it keeps the runtime directory and the executable's disk busy. */
+export function waitForNeedlessKeepers(locations: Locations): void {
+  const deadline = performance.now() + END_WAIT_MS;
+  for (const { name } of listDirectory(locations.runtimeDirectory)) {
+    const disk = /^keeper\.(\d+)\.lock$/.exec(name)?.[1];
+    if (disk === undefined || !keeperIsRunning(locations, disk)) continue;
+    const pid = Number(readText(keeperLockPath(locations, disk)));
+    while (pid > 0 && isAlive(pid) && !pinsByDisk(locations).has(disk)) {
+      if (performance.now() > deadline) return;
+      sendSignal(pid, SIGNAL[LOOK_NOW]);
+      sleepSync(5);
+    }
   }
 }
 
