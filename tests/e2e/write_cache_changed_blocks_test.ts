@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { hash } from "node:crypto";
 import { existsSync } from "node:fs";
-import { Memo } from "../../lib/write_cache/checkpoint/memo.ts";
+import { LogCatalog } from "../../lib/write_cache/checkpoint/log_catalog.ts";
 import {
   assertSurvivesCut,
   faultAt,
@@ -199,17 +199,17 @@ rootTest("an unpin saves changes that the trace and the ctimes have hidden", asy
   const pin = await pinned(rig, {}, "yes | head -c 1M >db");
   await pin.sh(CHANGE_A_PAGE, "db", 5);
   await rig.ok("sync");
-  const memoFile = (await sh('echo "$1"/*.memo', rig.path("run/ram"))).trim();
-  await run("cp", memoFile, rig.path("earlier"));
+  const catalogFile = (await sh('echo "$1"/*.catalog', rig.path("run/ram"))).trim();
+  await run("cp", catalogFile, rig.path("earlier"));
   const log = (await pin.sh("realpath ../.ramcache-*/checkpoint.log")).trim();
   await run("cp", log, rig.path("earlier.log"));
   for (const page of [5, 6]) await pin.sh(CHANGE_A_PAGE, "db", page);
   await rig.ok("sync");
   {
-    // The memo now has the new digests and times, and the places of the old pages.
-    using now = new Memo(memoFile);
-    using earlier = new Memo(rig.path("earlier"));
-    const [pages, old] = [now, earlier].map((memo) => memo.value("select pages from chunks"));
+    // The catalog now has the new digests and times, and the places of the old pages.
+    using now = new LogCatalog(catalogFile);
+    using earlier = new LogCatalog(rig.path("earlier"));
+    const [pages, old] = [now, earlier].map((catalog) => catalog.value("select pages from chunks"));
     for (let at = 8; at < pages.length; at += 12) pages.set(old.subarray(at, at + 4), at);
     now.transaction(() => {
       now.run("update chunks set pages = ? where chunk = 0", pages);

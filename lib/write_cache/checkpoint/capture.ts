@@ -19,8 +19,13 @@ import { RamDevice } from "./ram_device.ts";
 
 /** A round this quick leaves little for the one during which programs wait. */
 const QUICK_MS = 20;
+/** A round that takes more than this share of the one before no longer gains on the writers. */
+const LEAST_GAIN = 0.7;
+/** Writers that are as fast as the checkpoint would keep it from ever ending. */
 const MAX_EARLY_ROUNDS = 6;
+/** Each of these reads everything, so a pin that is never still is soon given up. */
 const MAX_ROUNDS_UNFROZEN = 20;
+/** A fast writer fills the trace's buffer in a few times this. */
 const DRAIN_INTERVAL_MS = 50;
 /** So many bases are looked at again by each checkpoint, in turn, though nothing should change them. */
 const RECHECKED_BASES = 1000;
@@ -34,12 +39,12 @@ export interface Reading {
 }
 
 /** The files whose base may have changed: first of all those that have other names on the disk. */
-function chooseRechecked({ memo, names }: Layer): Set<number> {
-  const turn = memo.rows<{ inode: number }>(
+function chooseRechecked({ catalog, names }: Layer): Set<number> {
+  const turn = catalog.rows<{ inode: number }>(
     `select inode from inodes where hasBase and inode > ? order by inode limit ${RECHECKED_BASES}`,
-    memo.state.recheckedInode,
+    catalog.state.recheckedInode,
   ).map(({ inode }) => inode);
-  memo.state.recheckedInode = turn.length < RECHECKED_BASES ? 0 : turn.at(-1)!;
+  catalog.state.recheckedInode = turn.length < RECHECKED_BASES ? 0 : turn.at(-1)!;
   const index = names.inodeAt(LAYERS, INDEX);
   const linked = index === undefined ? [] : names.within(index).map(({ inode }) => inode);
   return new Set([...turn, ...linked]);
@@ -63,7 +68,7 @@ function draining(locations: Locations, tick: Tick): Tick {
  */
 export function captureFrozen(locations: Locations, reading: Reading): void {
   const { layer, contents, update } = reading;
-  const { state } = layer.memo;
+  const { state } = layer.catalog;
   const tick = draining(locations, reading.tick);
   using device = contents.device = RamDevice.under(layer.layers);
   const freezer = new Freezer(locations, layer.record.id);
@@ -98,7 +103,7 @@ export function captureFrozen(locations: Locations, reading: Reading): void {
     if (Date.now() < found.settledBeforeMs + tookMs - CLOCK_TICK_MS) {
       throw new Failure("the clock was set back");
     }
-    mayEnd = tookMs < QUICK_MS || tookMs > earlierMs * 0.7;
+    mayEnd = tookMs < QUICK_MS || tookMs > earlierMs * LEAST_GAIN;
     earlierMs = tookMs;
   }
 }
@@ -122,8 +127,8 @@ export function captureUnfrozen({ layer, update, tick }: Reading): boolean {
 
 /** Discards each page of the log that is not, byte for byte, what its file has. */
 function verifyLoggedPages({ layer, update }: Reading): void {
-  const { memo } = layer;
-  const frames = memo.scan<PageFrame>(
+  const { catalog } = layer;
+  const frames = catalog.scan<PageFrame>(
     "select number, offset from frames where offset > ? and pages order by offset",
     [0],
     ({ offset }) => [offset],
@@ -134,13 +139,13 @@ function verifyLoggedPages({ layer, update }: Reading): void {
     for (const { content, page, bytes = ZERO_PAGE } of update.livePagesOf(frames)) {
       if (current?.content !== content) {
         current?.opened?.file.close();
-        const inode = memo.value("select inode from contents where id = ?", content)!;
+        const inode = catalog.value("select inode from contents where id = ?", content)!;
         current = { content, opened: layer.open(inode, O.RDONLY | O.NOATIME) };
       }
       const length = current.opened?.file.readAt(inRam, page * PAGE);
       if (length && Buffer.compare(inRam.fill(0, length), bytes) === 0) continue;
       update.table.discard(content, page);
-      memo.run("update contents set loggedPages = loggedPages - 1 where id = ?", content);
+      catalog.run("update contents set loggedPages = loggedPages - 1 where id = ?", content);
     }
   } finally {
     current?.opened?.file.close();

@@ -26,16 +26,16 @@ import { Contents } from "./contents.ts";
 import { freeDeletedFiles, isTight } from "./deleted_files.ts";
 import { baseOpener, noteDiskCopy } from "./disk_copy.ts";
 import { type FileReader, Layer } from "./layer.ts";
+import { CatalogFailed, LogCatalog, removeCatalog } from "./log_catalog.ts";
 import { cleanLog, needsNewLog } from "./log_space.ts";
 import { LogUpdate, punchGaps } from "./log_update.ts";
-import { Memo, MemoFailed, removeMemo } from "./memo.ts";
 import { LAYERS } from "./names.ts";
 import { fitReserve, keepLeastReserve, releaseSpace, roomToMerge } from "./reserve.ts";
 
 /** Up to so many names, every checkpoint looks at all that a merge would touch on the disk. */
 const FEW_NAMES = 1000;
 const NO_ROOM = ["ENOSPC", "EDQUOT"] as const;
-/** One serves all pins, whose garbage adds up. */
+/** One collector serves all pins, because the garbage of their checkpoints adds up. */
 const collectIfGrown = collectorForLongWork();
 
 /** A pin that cannot be frozen was written to without a pause. */
@@ -54,16 +54,16 @@ interface Job {
   writtenBytes: number;
 }
 
-/** Brings the memo up to date, and gives `update` the pages that have changed. */
+/** Brings the catalog up to date, and gives `update` the pages that have changed. */
 function capture(
   { context: { locations }, record, disk, isLast, tick }: Job,
   update: LogUpdate,
 ): Layer {
-  const { memo, table } = update;
+  const { catalog, table } = update;
   const paths = ramPaths(locations, record.id);
   using layers = open(paths.layers, AS_DIRECTORY);
-  const contents = new Contents(memo, table, baseOpener(locations, record, disk));
-  const layer = new Layer(layers, record, memo, contents);
+  const contents = new Contents(catalog, table, baseOpener(locations, record, disk));
+  const layer = new Layer(layers, record, catalog, contents);
   const reading = { layer, contents, update, tick };
   if (isLast) captureExactly(reading);
   else if (!hasHadDirectLoop(locations, record.id)) captureFrozen(locations, reading);
@@ -79,15 +79,15 @@ function capture(
 }
 
 /** The capture has looked at the bases of hard-linked files, but a linked symlink or node has none. */
-function hasLinkWithoutBase({ memo, names }: Layer): boolean {
+function hasLinkWithoutBase({ catalog, names }: Layer): boolean {
   const sql =
     "select 1 from names cross join inodes using (inode) where parent = ? and not hasBase";
-  return memo.value(sql, names.inodeAt(LAYERS, INDEX) ?? null) !== undefined;
+  return catalog.value(sql, names.inodeAt(LAYERS, INDEX) ?? null) !== undefined;
 }
 
 /** A change to the disk copy, through a hard link from outside, would look like a conflict. */
 function currentBasis({ context, record, disk, isLast, tick }: Job, layer: Layer): Basis {
-  const { basis } = layer.memo.state;
+  const { basis } = layer.catalog.state;
   const stillHolds = basis && !isLast && !layer.hasNewShape && layer.names.count > FEW_NAMES &&
     !hasLinkWithoutBase(layer);
   if (stillHolds) return basis;
@@ -95,12 +95,12 @@ function currentBasis({ context, record, disk, isLast, tick }: Job, layer: Layer
 }
 
 /** With `anew`, the checkpoint is the first of a log that replaces the store's. */
-function save(job: Job, memo: Memo, { anew = false } = {}): true {
+function save(job: Job, catalog: LogCatalog, { anew = false } = {}): true {
   const { record, disk: { store }, isLast, tick } = job;
-  job.writtenBytes += memo.transaction(() => {
-    if (anew) memo.clear();
-    const { state } = memo;
-    using update = new LogUpdate(store, memo, tick);
+  job.writtenBytes += catalog.transaction(() => {
+    if (anew) catalog.clear();
+    const { state } = catalog;
+    using update = new LogUpdate(store, catalog, tick);
     const layer = capture(job, update);
     const hasPages = update.buffer.count > 0;
     const logBytes = statIfThere(store, LOG)?.size;
@@ -125,42 +125,44 @@ function save(job: Job, memo: Memo, { anew = false } = {}): true {
     if (!anew) state.lastBytes = bytes;
     return bytes;
   });
-  punchGaps(store, memo);
+  punchGaps(store, catalog);
   return true;
 }
 
-function clean(job: Job, memo: Memo, wantedBytes: number): void {
-  const steps = cleanLog(job.disk.store, memo, wantedBytes, job.tick);
+function clean(job: Job, catalog: LogCatalog, wantedBytes: number): void {
+  const steps = cleanLog(job.disk.store, catalog, wantedBytes, job.tick);
   unless(NO_ROOM, () => steps.forEach((bytes) => job.writtenBytes += bytes));
 }
 
 /** Each way is tried only if the disk has no room for the one before. None removes a checkpoint. */
-function saveMakingRoom(job: Job, memo: Memo): void {
+function saveMakingRoom(job: Job, catalog: LogCatalog): void {
   const { record, disk, isLast, tick } = job;
-  const { end } = memo.state;
-  if (end && !hasLog(disk.store, end)) memo.transaction(() => memo.clear());
-  if (!isLast && needsNewLog(disk.store, memo)) {
+  const { end } = catalog.state;
+  if (end && !hasLog(disk.store, end)) catalog.transaction(() => catalog.clear());
+  if (!isLast && needsNewLog(disk.store, catalog)) {
     releaseSpace(disk.store);
-    if (unless(NO_ROOM, () => save(job, memo, { anew: true }))) return;
+    if (unless(NO_ROOM, () => save(job, catalog, { anew: true }))) return;
   }
-  if (unless(NO_ROOM, () => save(job, memo))) return;
-  punchGaps(disk.store, memo);
+  if (unless(NO_ROOM, () => save(job, catalog))) return;
+  punchGaps(disk.store, catalog);
   releaseSpace(disk.store);
-  if (memo.state.end && !record.copy) freeDeletedFiles(record, disk, memo, "replaced too", tick);
-  clean(job, memo, Infinity);
-  if (!isLast) keepLeastReserve(disk.store, memo);
-  save(job, memo);
+  if (catalog.state.end && !record.copy) {
+    freeDeletedFiles(record, disk, catalog, "replaced too", tick);
+  }
+  clean(job, catalog, Infinity);
+  if (!isLast) keepLeastReserve(disk.store, catalog);
+  save(job, catalog);
 }
 
 /** Gives the disk back what it can spare, and sets room aside for the merge. */
-function tidy(job: Job, memo: Memo): void {
+function tidy(job: Job, catalog: LogCatalog): void {
   const { record, disk, tick } = job;
-  if (!record.copy && !memo.state.hasFreedDeleted && isTight(disk.store)) {
-    freeDeletedFiles(record, disk, memo, "deleted", tick);
-    memo.transaction(() => memo.state.hasFreedDeleted = true);
+  if (!record.copy && !catalog.state.hasFreedDeleted && isTight(disk.store)) {
+    freeDeletedFiles(record, disk, catalog, "deleted", tick);
+    catalog.transaction(() => catalog.state.hasFreedDeleted = true);
   }
-  clean(job, memo, roomToMerge(disk.store, memo) + memo.state.lastBytes);
-  fitReserve(disk.store, roomToMerge(disk.store, memo));
+  clean(job, catalog, roomToMerge(disk.store, catalog) + catalog.state.lastBytes);
+  fitReserve(disk.store, roomToMerge(disk.store, catalog));
 }
 
 interface Saved {
@@ -168,11 +170,11 @@ interface Saved {
   mergeBytes: number;
 }
 
-function saveAndTidy(job: Job, memo: Memo): Saved {
+function saveAndTidy(job: Job, catalog: LogCatalog): Saved {
   try {
-    saveMakingRoom(job, memo);
+    saveMakingRoom(job, catalog);
     try {
-      if (memo.state.end && !job.isLast) tidy(job, memo);
+      if (catalog.state.end && !job.isLast) tidy(job, catalog);
     } catch (error) {
       // The checkpoint is safe by now, unless the log that it builds on has turned out to be damaged.
       if (!(error instanceof Failure) || error instanceof UnreadableFile) throw error;
@@ -180,24 +182,24 @@ function saveAndTidy(job: Job, memo: Memo): Saved {
   } catch (error) {
     // The log is damaged, or as long as its filesystem allows. RAM has it all, for a new one.
     if (!(error instanceof UnreadableFile || hasErrno(error, "EFBIG"))) throw error;
-    save(job, memo, { anew: true });
+    save(job, catalog, { anew: true });
   }
-  const { end } = memo.state;
-  return { end, mergeBytes: end ? roomToMerge(job.disk.store, memo) : 0 };
+  const { end } = catalog.state;
+  return { end, mergeBytes: end ? roomToMerge(job.disk.store, catalog) : 0 };
 }
 
 /** A checkpoint needs no room in the RAM area: without any, it keeps its notes in its own memory. */
-function saveWithMemo(job: Job): Saved {
-  const file = ramPaths(job.context.locations, job.record.id).memo;
+function saveWithCatalog(job: Job): Saved {
+  const file = ramPaths(job.context.locations, job.record.id).catalog;
   removeNewLog(job.disk.store);
   try {
-    using memo = new Memo(file);
-    return saveAndTidy(job, memo);
+    using catalog = new LogCatalog(file);
+    return saveAndTidy(job, catalog);
   } catch (error) {
-    if (!(error instanceof MemoFailed)) throw error;
-    using memo = new Memo();
-    const saved = saveAndTidy(job, memo);
-    removeMemo(file);
+    if (!(error instanceof CatalogFailed)) throw error;
+    using catalog = new LogCatalog();
+    const saved = saveAndTidy(job, catalog);
+    removeCatalog(file);
     return saved;
   }
 }
@@ -220,7 +222,7 @@ export function checkpoint(
   };
   const job = { context, record, disk, isLast, startEpoch: lastSyncEpoch, tick, writtenBytes: 0 };
   try {
-    const { end, mergeBytes } = saveWithMemo(job);
+    const { end, mergeBytes } = saveWithCatalog(job);
     noteCheckpoint(context.locations, record, { lastSyncEpoch, mergeBytes }, job.writtenBytes);
     return end;
   } catch (error) {
@@ -257,7 +259,7 @@ export function lastCheckpoint(
     return attempt();
   } catch (error) {
     if (!(error instanceof UnreadableFile)) throw error;
-    removeMemo(ramPaths(context.locations, record.id).memo); // RAM has it all, for a new log
+    removeCatalog(ramPaths(context.locations, record.id).catalog); // RAM has it all, for a new log
     return attempt();
   }
 }
@@ -270,7 +272,7 @@ export function listStillLayer(
   tick: Tick,
 ): Snapshot {
   using layers = open(ramPaths(locations, record.id).layers, AS_DIRECTORY);
-  using memo = new Memo();
+  using catalog = new LogCatalog();
   const openBase = baseOpener(locations, record, disk);
   const files: FileReader = {
     read(node, found) {
@@ -282,8 +284,8 @@ export function listStillLayer(
     noteUnchanged() {},
     forget() {},
   };
-  const layer = new Layer(layers, record, memo, files);
-  return memo.transaction(() => {
+  const layer = new Layer(layers, record, catalog, files);
+  return catalog.transaction(() => {
     layer.refresh({ settledBeforeMs: -Infinity, tick });
     layer.settle(tick);
     return layer.names.snapshot(tick);

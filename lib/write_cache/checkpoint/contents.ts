@@ -12,7 +12,7 @@ import { CHUNK, CHUNK_PAGES, ChunkBuffer, dataChunks, PAGE } from "../store/page
 import type { Node } from "../store/snapshot.ts";
 import { BlockMap } from "./block_map.ts";
 import type { FileReader } from "./layer.ts";
-import type { Memo } from "./memo.ts";
+import type { LogCatalog } from "./log_catalog.ts";
 import {
   type Digest,
   IN_BASE,
@@ -24,7 +24,7 @@ import {
 import type { RamDevice } from "./ram_device.ts";
 
 const PAGES_PER_BLOCK = PAGE_BYTES / PAGE;
-/** A file up to this size is read whole whenever it has changed, and the memo keeps no map of it. */
+/** A file up to this size is read whole whenever it has changed, and the catalog keeps no map of it. */
 const SMALL_FILE_BYTES = 16 * PAGE;
 const NOT_LOOKED_AT: Digest = [0, 0];
 const buffers = { file: new ChunkBuffer(), base: new ChunkBuffer() };
@@ -110,7 +110,11 @@ export class Contents implements FileReader {
   readonly #roundsSeen = new Map<number, number>();
   #isTraced = false;
 
-  constructor(readonly memo: Memo, readonly table: PageTable, readonly openBase: BaseOpener) {}
+  constructor(
+    readonly catalog: LogCatalog,
+    readonly table: PageTable,
+    readonly openBase: BaseOpener,
+  ) {}
 
   /** For a round that follows a freeze. `isTraced` tells whether the next one may get blocks. */
   beginRound(written: BitSet | undefined, isTraced: boolean): void {
@@ -130,13 +134,13 @@ export class Contents implements FileReader {
       return 0;
     }
     const sql = "select id, base, size, loggedPages, extents from contents where inode = ?";
-    let content = this.memo.row<Content>(sql, inode);
+    let content = this.catalog.row<Content>(sql, inode);
     const baseText = node.base ? JSON.stringify(node.base) : "";
     // A base can change, through a hard link from outside. And inode numbers are used again.
     const isNew = content?.base !== baseText || (node.size === 0 && content.size > 0);
     if (content === undefined || isNew) {
       if (content) this.forget(inode);
-      const id = ++this.memo.state.lastContent;
+      const id = ++this.catalog.state.lastContent;
       content = { id, base: baseText, size: 0, loggedPages: 0, extents: null };
     }
     node.content = content.id;
@@ -145,7 +149,7 @@ export class Contents implements FileReader {
       this.#compareFile({ node, content, source, base, tick });
       const map = this.#isTraced && node.size > SMALL_FILE_BYTES ? source.map : undefined;
       if (map) this.#roundsSeen.set(inode, this.#written.length);
-      this.memo.run(
+      this.catalog.run(
         "replace into contents values (?, ?, ?, ?, ?, ?)",
         ...[content.id, inode, baseText, node.size, content.loggedPages, map?.bytes ?? null],
       );
@@ -160,10 +164,10 @@ export class Contents implements FileReader {
   }
 
   forget(inode: number): void {
-    const id = this.memo.value("select id from contents where inode = ?", inode);
+    const id = this.catalog.value("select id from contents where inode = ?", inode);
     if (id === undefined) return;
     this.table.forget(id);
-    this.memo.run("delete from contents where id = ?", id);
+    this.catalog.run("delete from contents where id = ?", id);
   }
 
   #sourceOf({ inode, size }: Node, file: Fd | undefined): Source {

@@ -8,8 +8,8 @@ import type { Tick } from "../store/context.ts";
 import type { Disk } from "../store/disk.ts";
 import type { Basis } from "../store/log_format.ts";
 import type { PinRecord } from "../store/records.ts";
+import type { LogCatalog } from "./log_catalog.ts";
 import { LogUpdate } from "./log_update.ts";
-import type { Memo } from "./memo.ts";
 import { basisOf, planMerge, removeDeleted } from "./merge_plan.ts";
 import { Names } from "./names.ts";
 
@@ -27,11 +27,11 @@ export function isTight(store: Fd): boolean {
 export function freeDeletedFiles(
   record: PinRecord,
   { directory, store }: Disk,
-  memo: Memo,
+  catalog: LogCatalog,
   which: "deleted" | "replaced too",
   tick: Tick,
 ): void {
-  const snapshot = new Names(memo).snapshot(tick);
+  const snapshot = new Names(catalog).snapshot(tick);
   const plan = planMerge(
     directory,
     snapshot,
@@ -43,8 +43,8 @@ export function freeDeletedFiles(
   }
   if (plan.deletedBytes === 0 || plan.deleted.size === 0) return;
   const commit = (basis: Basis | undefined) =>
-    memo.transaction(() => {
-      using update = new LogUpdate(store, memo, tick);
+    catalog.transaction(() => {
+      using update = new LogUpdate(store, catalog, tick);
       update.commit(basis);
     });
   commit(undefined); // after a power cut from here on, the disk copy's changes are no conflict

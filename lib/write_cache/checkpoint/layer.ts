@@ -1,4 +1,4 @@
-// Bringing the memo's picture of an upper layer up to date. That costs one `stat` for each inode that
+// Bringing the catalog's picture of an upper layer up to date. That costs one `stat` for each inode that
 // may have changed, and more only for those that have.
 //
 // Making, moving or removing a name also changes the inode that it names. So a name can be new or
@@ -25,7 +25,7 @@ import {
   TOP,
   UPPER,
 } from "../store/snapshot.ts";
-import type { Memo } from "./memo.ts";
+import type { LogCatalog } from "./log_catalog.ts";
 import { LAYERS, type Name, Names } from "./names.ts";
 import { bytesToMerge } from "./reserve.ts";
 
@@ -87,7 +87,7 @@ export class Layer {
   hasChanged = false;
   /** More has changed than the data, times and permissions of known entries. */
   hasNewShape = false;
-  /** The latest ctime of any base that is new to the memo. */
+  /** The latest ctime of any base that is new to the catalog. */
   newestBaseNs = 0n;
   readonly #stat = new Stat();
   readonly #nodeOf: typeof describe;
@@ -95,7 +95,7 @@ export class Layer {
   readonly #unread = new Set<number>();
   readonly #moved = new Set<number>();
   /** Inodes that have lost a name. */
-  readonly #bereft: number[] = [];
+  readonly #lostAName: number[] = [];
   /** Inodes with several names that this round has read. */
   readonly #linked = new Set<number>();
   #round!: Round;
@@ -104,10 +104,10 @@ export class Layer {
   constructor(
     readonly layers: Fd,
     readonly record: PinRecord,
-    readonly memo: Memo,
+    readonly catalog: LogCatalog,
     readonly files: FileReader,
   ) {
-    this.names = new Names(memo);
+    this.names = new Names(catalog);
     this.#nodeOf = record.copy ? describePlainly : describe;
   }
 
@@ -118,7 +118,7 @@ export class Layer {
     const { suspects, rechecked = [] } = round;
     if (suspects) {
       const sql = "select inode from inodes where inode > ? and trustedCtimeMs is null order by 1";
-      for (const { inode } of this.memo.scan<Name>(sql, [0], ({ inode }) => [inode])) {
+      for (const { inode } of this.catalog.scan<Name>(sql, [0], ({ inode }) => [inode])) {
         suspects.add(inode);
       }
       for (const inode of rechecked) suspects.add(inode);
@@ -134,7 +134,7 @@ export class Layer {
 
   /** Has the next round read every inode and list every directory, whatever their ctimes. */
   distrustAll(): void {
-    this.memo.run("update inodes set trustedCtimeMs = null");
+    this.catalog.run("update inodes set trustedCtimeMs = null");
   }
 
   /** After a round during which nothing changed: drops what has gone, and works out the paths. */
@@ -144,7 +144,7 @@ export class Layer {
       if (!this.#known(inode)?.isDirectory) continue;
       for (const name of this.names.of(inode)) this.#remove(name);
     }
-    for (let inode; (inode = this.#bereft.pop()) !== undefined;) {
+    for (let inode; (inode = this.#lostAName.pop()) !== undefined;) {
       tick();
       if (this.names.anyOf(inode) === undefined) this.#forget(inode);
     }
@@ -153,7 +153,7 @@ export class Layer {
     this.#moved.clear();
   }
 
-  /** Undefined unless its names in the memo lead to that very inode. */
+  /** Undefined unless its names in the catalog lead to that very inode. */
   open(inode: number, flags: number): { file: Fd; path: Path } & Disposable | undefined {
     const path = this.names.pathOf(inode);
     if (path === undefined) return undefined;
@@ -167,11 +167,11 @@ export class Layer {
 
   #known(inode: number): Known | undefined {
     const sql = "select node, isDirectory, trustedCtimeMs, mergeBytes from inodes where inode = ?";
-    return this.memo.row(sql, inode);
+    return this.catalog.row(sql, inode);
   }
 
   #refreshDirectories([first, end]: Span): void {
-    const directories = this.memo.scan<Name>(
+    const directories = this.catalog.scan<Name>(
       "select inode from inodes where inode > ? and inode < ? and isDirectory order by inode",
       [first - 1],
       ({ inode }) => [inode],
@@ -189,7 +189,7 @@ export class Layer {
   }
 
   #refreshNames([first, end]: Span): void {
-    const names = this.memo.scan<Name & Pick<Known, "trustedCtimeMs">>(
+    const names = this.catalog.scan<Name & Pick<Known, "trustedCtimeMs">>(
       `select inode, parent, name, trustedCtimeMs from names cross join inodes using (inode)
       where (names.inode, parent, name) > (?, ?, ?) and names.inode < ?
       order by names.inode, parent, name`,
@@ -238,7 +238,7 @@ export class Layer {
     }
   }
 
-  /** Finds its new names. With `only`, the memo has all that it had before this round's writes. */
+  /** Finds its new names. With `only`, the catalog has all that it had before this round's writes. */
   #readDirectory(inode: number, { file, path }: { file: Fd; path: Path }, only?: BitSet): void {
     const stat = fstat(file, this.#stat);
     const node = this.#nodeOf(stat, readXattrs(file), readFlags(file));
@@ -257,7 +257,7 @@ export class Layer {
     }
   }
 
-  /** `named` is the inode that the memo has under this name. */
+  /** `named` is the inode that the catalog has under this name. */
   #visit(directory: Fd, parent: number, name: Path, named: number | undefined): void {
     this.#round.tick();
     using found = unless(["ENOENT"], () => openAt(directory, name, O.PATH | O.NOFOLLOW));
@@ -283,7 +283,7 @@ export class Layer {
     }
     if (inode !== named || !known) this.#moved.add(inode);
     if (known) return;
-    this.memo.run("insert into inodes(inode, isDirectory) values (?, 1)", inode);
+    this.catalog.run("insert into inodes(inode, isDirectory) values (?, 1)", inode);
     this.#count(0, 1);
     this.#unread.add(inode);
   }
@@ -322,7 +322,7 @@ export class Layer {
     const mergeBytes = bytesToMerge(this.record, node, growthBytes);
     if (known) this.#count(known.mergeBytes, -1);
     this.#count(mergeBytes, 1);
-    this.memo.run(
+    this.catalog.run(
       `insert into inodes(inode, node, isDirectory, trustedCtimeMs, hasBase, mergeBytes)
       values (?, ?, ?, ?, ?, ?) on conflict do update set node = excluded.node,
       trustedCtimeMs = excluded.trustedCtimeMs, hasBase = excluded.hasBase,
@@ -338,7 +338,7 @@ export class Layer {
 
   /** Adds an inode to the totals, or takes it out. */
   #count(mergeBytes: number, sign: 1 | -1): void {
-    const { totals } = this.memo.state;
+    const { totals } = this.catalog.state;
     totals.inodes += sign;
     totals.inodesToMerge += mergeBytes > 0 ? sign : 0;
     totals.mergeBytes += sign * mergeBytes;
@@ -351,7 +351,7 @@ export class Layer {
 
   #remove(name: Name): void {
     this.names.remove(name);
-    this.#bereft.push(name.inode);
+    this.#lostAName.push(name.inode);
     this.#noteNewShape();
   }
 
@@ -361,6 +361,6 @@ export class Layer {
     this.#unread.delete(inode);
     const known = this.#known(inode);
     if (known) this.#count(known.mergeBytes, -1);
-    this.memo.run("delete from inodes where inode = ?", inode);
+    this.catalog.run("delete from inodes where inode = ?", inode);
   }
 }

@@ -7,8 +7,8 @@ import { syncFilesystem } from "../../linux/files/extents.ts";
 import { diskSpace } from "../../linux/files/fs.ts";
 import type { Tick } from "../store/context.ts";
 import { RESERVE } from "../store/disk.ts";
+import type { LogCatalog } from "./log_catalog.ts";
 import { LEAST_GAP_BYTES, LogUpdate, type PageFrame, punchGaps } from "./log_update.ts";
-import type { Memo } from "./memo.ts";
 
 /** With room to spare, a log may have this much garbage for each live byte. That adds a third to its wear. */
 const GARBAGE_FACTOR = 3;
@@ -28,23 +28,23 @@ interface Region {
 }
 
 /** Those that are worth cleaning, emptiest first. */
-function sparseRegions(memo: Memo): Region[] {
-  return memo.rows(
+function sparseRegions(catalog: LogCatalog): Region[] {
+  return catalog.rows(
     `select offset - offset % ${REGION_BYTES} as start, ${LIVE_BYTES} as liveBytes,
       total(iif(distance - length < ${LEAST_GAP_BYTES}, distance, length)) as takenBytes
     from (select *, lead(offset, 1, ?) over (order by offset) - offset as distance from frames)
     group by start having liveBytes < takenBytes * ${FULLEST_WORTH_CLEANING}
     order by liveBytes / takenBytes`,
-    memo.state.end!.bytes,
+    catalog.state.end!.bytes,
   );
 }
 
 /** About what a new log would take. */
-function liveBytesOf(memo: Memo): { pages: number; entries: number } {
-  const entryBytes = memo.value("select total(length) from frames where number is null")!;
-  const liveShare = Math.min(memo.state.totals.names / memo.state.loggedEntries, 1);
+function liveBytesOf(catalog: LogCatalog): { pages: number; entries: number } {
+  const entryBytes = catalog.value("select total(length) from frames where number is null")!;
+  const liveShare = Math.min(catalog.state.totals.names / catalog.state.loggedEntries, 1);
   return {
-    pages: memo.value(`select ${LIVE_BYTES} from frames`)!,
+    pages: catalog.value(`select ${LIVE_BYTES} from frames`)!,
     entries: entryBytes * liveShare,
   };
 }
@@ -58,21 +58,21 @@ function allowedWithRoom(liveBytes: number): number {
 }
 
 /** Appends the live pages of these regions, and all entries, so that the regions become gaps. */
-function moveOutOf(store: Fd, memo: Memo, regions: readonly Region[], tick: Tick): number {
+function moveOutOf(store: Fd, catalog: LogCatalog, regions: readonly Region[], tick: Tick): number {
   const frames = regions.toSorted((a, b) => a.start - b.start).flatMap(({ start }) =>
-    memo.rows<PageFrame>(
+    catalog.rows<PageFrame>(
       "select number, offset from frames where offset >= ? and offset < ? and pages order by offset",
       ...[start, start + REGION_BYTES],
     )
   );
-  const writtenBytes = memo.transaction(() => {
-    using update = new LogUpdate(store, memo, tick);
+  const writtenBytes = catalog.transaction(() => {
+    using update = new LogUpdate(store, catalog, tick);
     for (const { content, page, bytes } of update.livePagesOf(frames)) {
       update.table.log(content, page, bytes);
     }
-    return update.commit(memo.state.basis, { relists: true });
+    return update.commit(catalog.state.basis, { relists: true });
   });
-  punchGaps(store, memo);
+  punchGaps(store, catalog);
   syncFilesystem(store); // freed blocks can be used again only after a commit
   return writtenBytes;
 }
@@ -83,14 +83,14 @@ function moveOutOf(store: Fd, memo: Memo, regions: readonly Region[], tick: Tick
  */
 export function* cleanLog(
   store: Fd,
-  memo: Memo,
+  catalog: LogCatalog,
   wantedBytes: number,
   tick: Tick,
 ): Generator<number> {
   let targetBytes: number | undefined;
-  for (let earlierBytes = Infinity; memo.state.end && !memo.state.lacksHoles;) {
-    const regions = sparseRegions(memo);
-    const live = liveBytesOf(memo);
+  for (let earlierBytes = Infinity; catalog.state.end && !catalog.state.lacksHoles;) {
+    const regions = sparseRegions(catalog);
+    const live = liveBytesOf(catalog);
     const garbageBytes = regions.reduce((sum, one) => sum + one.takenBytes - one.liveBytes, 0);
     if (targetBytes === undefined) {
       const spareBytes = roomWithReserve(store) + garbageBytes - wantedBytes;
@@ -113,15 +113,15 @@ export function* cleanLog(
       return true;
     });
     if (chosen.length === 0) return;
-    yield moveOutOf(store, memo, chosen, tick);
+    yield moveOutOf(store, catalog, chosen, tick);
   }
 }
 
 /** Without holes only a new log gives room back, so one is begun while it still fits beside the old. */
-export function needsNewLog(store: Fd, memo: Memo): boolean {
-  const { end, lacksHoles, lastBytes } = memo.state;
+export function needsNewLog(store: Fd, catalog: LogCatalog): boolean {
+  const { end, lacksHoles, lastBytes } = catalog.state;
   if (!end || !lacksHoles) return false;
-  const { pages, entries } = liveBytesOf(memo);
+  const { pages, entries } = liveBytesOf(catalog);
   const liveBytes = pages + entries;
   const [garbageBytes, roomBytes] = [end.bytes - liveBytes, roomWithReserve(store)];
   if (garbageBytes > allowedWithRoom(liveBytes)) return roomBytes > liveBytes;

@@ -1,4 +1,4 @@
-// One commit to the log, from its first page to its flush, with the memo's notes on where all lies.
+// One commit to the log, from its first page to its flush, with the catalog's notes on where all lies.
 import { KiB, MiB } from "../../base/units.ts";
 import { type Fd, O, openAt } from "../../linux/fd.ts";
 import { nextData, punchHole } from "../../linux/files/extents.ts";
@@ -10,7 +10,7 @@ import { type Basis, type Changes, type Gap, LOG, type Run } from "../store/log_
 import { LogReader, readPayload } from "../store/log_reader.ts";
 import { LogWriter } from "../store/log_writer.ts";
 import { PAGE } from "../store/pages.ts";
-import type { Memo } from "./memo.ts";
+import type { LogCatalog } from "./log_catalog.ts";
 import { Names } from "./names.ts";
 import { PageBuffer } from "./page_buffer.ts";
 import { PageTable } from "./page_table.ts";
@@ -31,29 +31,29 @@ export interface PageFrame {
   offset: number;
 }
 
-/** Only within a transaction of the memo. Unless it is committed, disposing of this takes it back. */
+/** Only within a transaction of the catalog. Unless it is committed, disposing of this takes it back. */
 export class LogUpdate implements Disposable {
   readonly buffer: PageBuffer;
   readonly table: PageTable;
   #writer: LogWriter | undefined;
   #unsentBytes = 0;
 
-  constructor(readonly store: Fd, readonly memo: Memo, readonly tick: Tick) {
+  constructor(readonly store: Fd, readonly catalog: LogCatalog, readonly tick: Tick) {
     this.buffer = new PageBuffer({
-      newNumber: () => ++memo.state.lastFrame,
+      newNumber: () => ++catalog.state.lastFrame,
       write: (number, runs, pages) => this.#writePages(number, runs, pages),
     });
-    this.table = new PageTable(memo, this.buffer);
+    this.table = new PageTable(catalog, this.buffer);
   }
 
   get #log(): LogWriter {
-    return this.#writer ??= new LogWriter(this.store, this.memo.state.end);
+    return this.#writer ??= new LogWriter(this.store, this.catalog.state.end);
   }
 
   #writePages(number: number, runs: Run[], pages: Uint8Array): void {
     const { offset, length } = this.#log.appendPages(runs, pages);
     const count = runs.reduce((sum, { count }) => sum + count, 0);
-    this.memo.run(
+    this.catalog.run(
       "insert into frames values (?, ?, ?, ?, ?)",
       offset,
       length,
@@ -93,27 +93,27 @@ export class LogUpdate implements Disposable {
 
   #isWorthRelisting(names: Names): boolean {
     const { count } = names;
-    const frames = this.memo.value("select count(*) from frames where number is null")!;
-    return this.memo.state.loggedEntries > count * RELIST.entriesPerName + RELIST.spareEntries ||
+    const frames = this.catalog.value("select count(*) from frames where number is null")!;
+    return this.catalog.state.loggedEntries > count * RELIST.entriesPerName + RELIST.spareEntries ||
       frames > count / RELIST.namesPerFrame + RELIST.spareFrames;
   }
 
   #writeEntries(mustRelist: boolean): void {
-    const { memo } = this;
-    const names = new Names(memo);
+    const { catalog } = this;
+    const names = new Names(catalog);
     let changes: Changes = { removed: [], changed: [] };
     let bytes = 0;
     const writeFrame = () => {
       const { offset, length } = this.#log.appendChanges(changes);
-      memo.run("insert into frames(offset, length) values (?, ?)", offset, length);
-      memo.state.loggedEntries += changes.removed.length + changes.changed.length;
+      catalog.run("insert into frames(offset, length) values (?, ?)", offset, length);
+      catalog.state.loggedEntries += changes.removed.length + changes.changed.length;
       [changes, bytes] = [{ removed: [], changed: [] }, 0];
       this.tick();
     };
     const relists = mustRelist || this.#isWorthRelisting(names);
     if (relists) {
-      memo.run("delete from frames where number is null");
-      Object.assign(memo.state, { entriesFrom: this.#log.start, loggedEntries: 0 });
+      catalog.run("delete from frames where number is null");
+      Object.assign(catalog.state, { entriesFrom: this.#log.start, loggedEntries: 0 });
     }
     // Removals go first: a path that one entry has left may now be another's.
     for (const path of relists ? [] : names.removedPaths()) {
@@ -133,7 +133,7 @@ export class LogUpdate implements Disposable {
   /** What lies before this commit and between the frames that are still needed. */
   #findGaps(): Gap[] {
     const { start } = this.#log;
-    return this.memo.rows<{ first: number; end: number }>(
+    return this.catalog.rows<{ first: number; end: number }>(
       `select * from (
         select offset + length as first, lead(offset, 1, ?) over (order by offset) as end
         from (select offset, length from frames where offset < ? union all select 0, ${PAGE})
@@ -142,9 +142,9 @@ export class LogUpdate implements Disposable {
     ).map(({ first, end }) => [first, end]);
   }
 
-  /** When this returns, the log has all that the memo says, for good. Returns the bytes written. */
+  /** When this returns, the log has all that the catalog says, for good. Returns the bytes written. */
   commit(basis: Basis | undefined, { relists = false } = {}): number {
-    const { state } = this.memo;
+    const { state } = this.catalog;
     const startBytes = state.end?.bytes ?? 0;
     this.flushPages();
     this.#writeEntries(relists);
@@ -165,20 +165,20 @@ export class LogUpdate implements Disposable {
 }
 
 /**
- * Only after the memo's transaction: until then a kill would take the log back to the commit before,
+ * Only after the catalog's transaction: until then a kill would take the log back to the commit before,
  * which needs what lies in the gaps. A gap that cannot be punched now is tried again the next time.
  */
-export function punchGaps(store: Fd, memo: Memo): void {
-  if (memo.state.gaps.length === 0 || memo.state.lacksHoles) return;
+export function punchGaps(store: Fd, catalog: LogCatalog): void {
+  if (catalog.state.gaps.length === 0 || catalog.state.lacksHoles) return;
   try {
     using log = openAt(store, LOG, O.RDWR | O.NOATIME);
     const blockBytes = Math.max(diskSpace(store.procPath).blockBytes, PAGE);
-    for (const [first, last] of memo.state.gaps) {
+    for (const [first, last] of catalog.state.gaps) {
       const [start, end] = [Math.ceil(first / blockBytes) * blockBytes, last - last % blockBytes];
       if ((nextData(log, start) ?? end) < end) punchHole(log, start, end - start);
     }
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;
-    if (hasErrno(error, "EOPNOTSUPP")) memo.transaction(() => memo.state.lacksHoles = true);
+    if (hasErrno(error, "EOPNOTSUPP")) catalog.transaction(() => catalog.state.lacksHoles = true);
   }
 }

@@ -1,4 +1,4 @@
-// The names in the memo, and which of them the log lacks. A name belongs to its directory's inode,
+// The names in the catalog, and which of them the log lacks. A name belongs to its directory's inode,
 // so renaming a directory changes one row. Its paths are worked out later, when no program waits.
 import type { Path } from "../../base/path.ts";
 import type { Tick } from "../store/context.ts";
@@ -12,7 +12,7 @@ import {
   snapshotOf,
   TOP,
 } from "../store/snapshot.ts";
-import type { Memo } from "./memo.ts";
+import type { LogCatalog } from "./log_catalog.ts";
 
 /** Stands for the inode of the directory that holds the layers. */
 export const LAYERS = 0;
@@ -24,23 +24,27 @@ export interface Name {
 }
 
 export class Names {
-  constructor(readonly memo: Memo) {}
+  constructor(readonly catalog: LogCatalog) {}
 
   inodeAt(parent: number, name: Path): number | undefined {
-    return this.memo.value("select inode from names where parent = ? and name = ?", parent, name);
+    return this.catalog.value(
+      "select inode from names where parent = ? and name = ?",
+      parent,
+      name,
+    );
   }
 
   of(inode: number): Name[] {
-    return this.memo.rows("select parent, name, inode from names where inode = ?", inode);
+    return this.catalog.rows("select parent, name, inode from names where inode = ?", inode);
   }
 
   anyOf(inode: number): Name | undefined {
-    return this.memo.row("select parent, name, inode from names where inode = ?", inode);
+    return this.catalog.row("select parent, name, inode from names where inode = ?", inode);
   }
 
   within(parent: number): Generator<Name> {
     const sql = "select parent, name, inode from names where name > ? and parent = ? order by name";
-    return this.memo.scan<Name>(sql, [""], ({ name }) => [name], parent);
+    return this.catalog.scan<Name>(sql, [""], ({ name }) => [name], parent);
   }
 
   /** Undefined if no names lead to it. While programs move directories, they can form a circle. */
@@ -57,25 +61,25 @@ export class Names {
   }
 
   add({ parent, name, inode }: Name): void {
-    this.memo.run("insert into names values (?, ?, ?, 0)", parent, name, inode);
-    this.memo.state.totals.names++;
+    this.catalog.run("insert into names values (?, ?, ?, 0)", parent, name, inode);
+    this.catalog.state.totals.names++;
   }
 
   remove({ parent, name }: Name): void {
     const sql = "delete from names where parent = ? and name = ?";
-    this.memo.state.totals.names -= this.memo.run(sql, parent, name);
+    this.catalog.state.totals.names -= this.catalog.run(sql, parent, name);
     const above = this.#loggedPath(parent);
     if (above === undefined) return;
-    this.memo.run("insert or ignore into removed values (?)", child(above, name));
+    this.catalog.run("insert or ignore into removed values (?)", child(above, name));
   }
 
   noteChanged(inode: number): void {
-    this.memo.run("update names set isLogged = 0 where inode = ? and isLogged", inode);
+    this.catalog.run("update names set isLogged = 0 where inode = ? and isLogged", inode);
   }
 
   #loggedPath(directory: number): Path | undefined {
     if (directory === LAYERS) return TOP;
-    return this.memo.value<Path>("select loggedPath from inodes where inode = ?", directory);
+    return this.catalog.value<Path>("select loggedPath from inodes where inode = ?", directory);
   }
 
   /** Gives new and moved directories their paths. The log must then get all that lies in them. */
@@ -89,16 +93,16 @@ export class Names {
       const [before, path] = [this.#loggedPath(inode), child(above, found!.name)];
       if (path === before) continue;
       const sql = "update inodes set loggedPath = ? where inode = ? and isDirectory";
-      if (this.memo.run(sql, path, inode) === 0) continue;
+      if (this.catalog.run(sql, path, inode) === 0) continue;
       if (before !== undefined) {
-        this.memo.run(
+        this.catalog.run(
           "insert or ignore into removed select ? || '/' || name from names where parent = ?",
           before,
           inode,
         );
-        this.memo.run("update names set isLogged = 0 where parent = ?", inode);
+        this.catalog.run("update names set isLogged = 0 where parent = ?", inode);
       }
-      const inner = this.memo.rows<Name>(
+      const inner = this.catalog.rows<Name>(
         "select inode from names cross join inodes using (inode) where parent = ? and isDirectory",
         inode,
       );
@@ -107,17 +111,19 @@ export class Names {
   }
 
   get count(): number {
-    return this.memo.state.totals.names;
+    return this.catalog.state.totals.names;
   }
 
   removedPaths(): IteratorObject<Path> {
     const sql = "select path from removed where path > ? order by path";
-    return this.memo.scan<{ path: Path }>(sql, [""], ({ path }) => [path]).map(({ path }) => path);
+    return this.catalog.scan<{ path: Path }>(sql, [""], ({ path }) => [path]).map(({ path }) =>
+      path
+    );
   }
 
   /** With paths as `nodesOf` gives them. */
   *entries(which: "all" | "not logged"): Generator<Entry> {
-    const rows = this.memo.scan<Name & { node: Uint8Array }>(
+    const rows = this.catalog.scan<Name & { node: Uint8Array }>(
       `select parent, name, node from names ${which === "all" ? "" : "indexed by unlogged"}
       cross join inodes using (inode)
       where (parent, name) > (?, ?) ${which === "all" ? "" : "and not isLogged"}
@@ -134,8 +140,8 @@ export class Names {
   }
 
   noteAllLogged(): void {
-    this.memo.run("update names indexed by unlogged set isLogged = 1 where not isLogged");
-    this.memo.run("delete from removed");
+    this.catalog.run("update names indexed by unlogged set isLogged = 1 where not isLogged");
+    this.catalog.run("delete from removed");
   }
 
   snapshot(tick: Tick): Snapshot {

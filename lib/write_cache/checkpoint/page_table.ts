@@ -2,7 +2,7 @@
 import { Buffer } from "node:buffer";
 import { hash } from "node:crypto";
 import { CHUNK_PAGES, PAGE } from "../store/pages.ts";
-import type { Memo } from "./memo.ts";
+import type { LogCatalog } from "./log_catalog.ts";
 import type { PageBuffer } from "./page_buffer.ts";
 
 /** In place of a frame's number: the page is as in the file's base, or is zeros if that lacks it. */
@@ -30,8 +30,8 @@ export class PageTable {
   readonly #words = new Uint32Array(CHUNK_PAGES * WORDS);
   #loaded = { content: 0, chunk: -1, changedWords: 0, storedWords: 0 };
 
-  constructor(readonly memo: Memo, readonly buffer: PageBuffer) {
-    this.#keyed = Buffer.concat([Uint8Array.fromHex(memo.state.digestKey), ZERO_PAGE]);
+  constructor(readonly catalog: LogCatalog, readonly buffer: PageBuffer) {
+    this.#keyed = Buffer.concat([Uint8Array.fromHex(catalog.state.digestKey), ZERO_PAGE]);
   }
 
   /** SHA-256 under a secret key, so that no data can be made to match another page's digest. */
@@ -46,7 +46,7 @@ export class PageTable {
     const { content, chunk, changedWords, storedWords } = this.#loaded;
     if (changedWords === 0) return;
     const bytes = new Uint8Array(this.#words.buffer, 0, 4 * Math.max(changedWords, storedWords));
-    this.memo.run("replace into chunks values (?, ?, ?)", content, chunk, bytes);
+    this.catalog.run("replace into chunks values (?, ?, ?)", content, chunk, bytes);
     this.#loaded = { content, chunk, changedWords: 0, storedWords: bytes.length / 4 };
   }
 
@@ -56,7 +56,7 @@ export class PageTable {
     if (content !== this.#loaded.content || chunk !== this.#loaded.chunk) {
       this.#save();
       const sql = "select pages from chunks where content = ? and chunk = ?";
-      const bytes = this.memo.value<Uint8Array>(sql, content, chunk) ?? [];
+      const bytes = this.catalog.value<Uint8Array>(sql, content, chunk) ?? [];
       new Uint8Array(this.#words.fill(0).buffer).set(bytes);
       this.#loaded = { content, chunk, changedWords: 0, storedWords: bytes.length / 4 };
     }
@@ -107,7 +107,7 @@ export class PageTable {
   chunksOf(content: number, first: number): number[] {
     this.#save();
     const sql = "select chunk from chunks where content = ? and chunk >= ?";
-    return this.memo.rows<{ chunk: number }>(sql, content, first).map(({ chunk }) => chunk);
+    return this.catalog.rows<{ chunk: number }>(sql, content, first).map(({ chunk }) => chunk);
   }
 
   /** Discards the pages from `first` on. Returns how many the log had. */
@@ -127,15 +127,19 @@ export class PageTable {
     if (this.#loaded.content === content) {
       this.#loaded = { content: 0, chunk: -1, changedWords: 0, storedWords: 0 };
     }
-    this.memo.run("delete from chunks where content = ?", content);
+    this.catalog.run("delete from chunks where content = ?", content);
   }
 
-  /** Brings the memo up to date, and drops from it the frames that no page needs any more. */
+  /** Brings the catalog up to date, and drops from it the frames that no page needs any more. */
   flush(): void {
     this.#save();
     for (const [frame, count] of this.#deaths) {
-      this.memo.run("update frames set livePages = livePages - ? where number = ?", count, frame);
-      this.memo.run("delete from frames where number = ? and livePages = 0", frame);
+      this.catalog.run(
+        "update frames set livePages = livePages - ? where number = ?",
+        count,
+        frame,
+      );
+      this.catalog.run("delete from frames where number = ? and livePages = 0", frame);
     }
     this.#deaths.clear();
   }

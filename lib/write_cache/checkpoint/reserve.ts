@@ -9,7 +9,7 @@ import { RESERVE } from "../store/disk.ts";
 import { LOG } from "../store/log_format.ts";
 import type { PinRecord } from "../store/records.ts";
 import type { Node } from "../store/snapshot.ts";
-import type { Memo } from "./memo.ts";
+import type { LogCatalog } from "./log_catalog.ts";
 
 /** Room for our own small files, and for a frame of the log until its space comes back. */
 const BASE_BYTES = 2 * MiB;
@@ -36,18 +36,18 @@ export function bytesToMerge({ copy }: PinRecord, node: Node, growthBytes: numbe
 }
 
 /** The room that a merge needs, beyond what the log gives back. */
-export function roomToMerge(store: Fd, memo: Memo): number {
-  const { names, inodes, inodesToMerge, mergeBytes } = memo.state.totals;
+export function roomToMerge(store: Fd, catalog: LogCatalog): number {
+  const { names, inodes, inodesToMerge, mergeBytes } = catalog.state.totals;
   const namesToMerge = inodesToMerge + names - inodes;
   const dataBytes = mergeBytes - inodesToMerge * BYTES_PER_ENTRY;
   // A merge gets the log's own space back as it goes.
-  const regained = memo.state.lacksHoles ? 0 : statIfThere(store, LOG)?.allocatedBytes ?? 0;
+  const regained = catalog.state.lacksHoles ? 0 : statIfThere(store, LOG)?.allocatedBytes ?? 0;
   return BASE_BYTES + namesToMerge * BYTES_PER_ENTRY + Math.max(dataBytes - regained, 0);
 }
 
 /** Leaves a checkpoint all of the disk but the room without which no merge can begin. */
-export function keepLeastReserve(store: Fd, memo: Memo): void {
-  const bytes = BASE_BYTES + memo.state.totals.names * BYTES_PER_ENTRY / 2;
+export function keepLeastReserve(store: Fd, catalog: LogCatalog): void {
+  const bytes = BASE_BYTES + catalog.state.totals.names * BYTES_PER_ENTRY / 2;
   unless(["ENOSPC", "EDQUOT"], () => reserveSpace(store, bytes));
 }
 

@@ -42,7 +42,7 @@ function unsavedLimit({ freeBytes }: DiskFacts): number {
   return Math.max(freeBytes * UNSAVED.shareOfFree, UNSAVED.leastBytes);
 }
 
-/** Of the `candidates`. Pins that share a disk come to share their times, and wake it once. */
+/** Chooses among the `candidates`. Pins that share a disk come to share their times, and wake it once. */
 export function pinsToCheckpoint(disk: DiskFacts, candidates: readonly PinFacts[]): PinFacts[] {
   const progress = (pin: PinFacts) =>
     pin.unsavedBytes > unsavedLimit(disk) ? 1 : pin.checkpointAgeSeconds / pin.intervalSeconds;

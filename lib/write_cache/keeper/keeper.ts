@@ -32,7 +32,16 @@ import { Spiller, WORST_BYTES_PER_MS } from "./spiller.ts";
 
 /** Ahead of ordinary programs, as its children are: they may be keeping writers waiting. */
 const NICE = -10;
-const PAUSE_MS = { shortest: 5, forFilling: 50, braked: 200, longest: 1000 };
+/** How long the keeper waits between two looks at its pins. */
+const PAUSE_MS = {
+  /** The fastest writer adds 2.5 MiB in this time, which the spill's margin has room for. */
+  shortest: 5,
+  /** A pin is emptied with 30% of its room left, so this can be less exact. */
+  forFilling: 50,
+  /** Frozen writers add nothing, and a batch that ends wakes the keeper anyway. */
+  braked: 200,
+  longest: 1000,
+};
 /** The disk may fill, and settings change, with nothing written to a pin. */
 const REVIEW_MS = 10_000;
 /** A review is also due once the pins have taken this share of the room that was left at the last. */
@@ -62,7 +71,7 @@ class Keeper {
     this.#schedule = new Schedule(locations);
   }
 
-  /** It takes no new step, saves everything, and spills until that is done. */
+  /** From now on the keeper starts no new step. It saves everything, and spills until that is done. */
   end(): void {
     const idle = this.#ids.filter((id) => id !== this.#schedule.emptyingId);
     const later = this.#schedule.end().then(() => this.#readIds());
@@ -99,7 +108,7 @@ class Keeper {
     ];
   }
 
-  /** It has none if its runtime directory has been replaced, which another keeper then serves. */
+  /** A keeper whose runtime directory has been replaced has no pins: another one serves the new directory. */
   #readIds(): string[] {
     const found = unless(["ENOENT"], () => stat(this.lock.path!));
     const isOurs = found !== undefined && identityOf(found) === identityOf(fstat(this.lock));
@@ -135,13 +144,16 @@ class Keeper {
     return clamp(soonest, PAUSE_MS.shortest, PAUSE_MS.longest);
   }
 
-  /** Slow work must not keep us from a writer that could reach the bound meanwhile. It is soon stopped. */
+  /**
+   * Whether a writer could reach the end of the RAM area during slow work, such as a review. That work
+   * then waits, but not for long, since such a writer is soon frozen.
+   */
   #isRacing(): boolean {
     const { isGrowing, fillMs, waiting } = this.#spiller;
     return isGrowing && fillMs < PAUSE_MS.longest && waiting.size === 0 && this.#brakes.size === 0;
   }
 
-  /** Near a bound we must look often, so a look costs far less than a step. */
+  /** Near a limit the keeper must look often, so it takes a full step only once a cheap look has seen a change. */
   async #waitForChange(pauseMs: number): Promise<void> {
     using opened = new DisposableStack();
     const counts = [...this.#spiller.pins.values()]

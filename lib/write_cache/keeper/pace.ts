@@ -1,6 +1,6 @@
 // Slowing the writers of a pin that is being emptied, so that its room lasts until they have stopped.
 
-/** They may fill what is free no faster than in this time. A slow card takes about as long to save it. */
+/** The writers may fill what is free no faster than in this time. A slow card takes about as long to save it. */
 const HORIZON_MS = 60_000;
 /** A service that is told to stop must get its turn long before systemd gives up on it. */
 const LONGEST_WAIT_MS = 5000;

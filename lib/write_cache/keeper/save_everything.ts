@@ -8,7 +8,7 @@ import { askForMoreTime, runPinTask } from "./pin_task_process.ts";
 /** A process that is only just ending may still hold a file. */
 const UNPIN_TRIES = 3;
 
-/** Only systemd can tell that this is none. */
+/** Only systemd can tell that the machine is not shutting down. */
 async function mayBeShutdown(): Promise<boolean> {
   return !systemdIsRunning() || !sharesMountsWithInit() || await machineIsStopping();
 }

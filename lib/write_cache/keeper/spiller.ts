@@ -19,9 +19,10 @@ const FAST_WRITERS = 2;
 export const WORST_BYTES_PER_MS: number = 500 * KiB;
 /** Less than this from one look to the next is a trickle, which can wait for the keeper. */
 const LEAST_GROWTH_BYTES = 128 * KiB;
+/** Writers wait for a whole batch, and a card takes about a second for the largest. */
 const BATCH = { share: 1 / 4, leastBytes: MiB, mostBytes: 16 * MiB };
 
-/** Once the margin is reached, each pin over its even share. Halfway through it, all of them. */
+/** Once the margin is reached, each pin that is over its even share spills. Halfway through it, all do. */
 export function pinsToSpill(roomBytes: number, poolBytes: readonly number[]): boolean[] {
   const leastBytes = MARGIN.leastBytes * Math.min(poolBytes.length, FAST_WRITERS);
   const margin = clamp(roomBytes * MARGIN.share, leastBytes, roomBytes * MARGIN.mostShare);
@@ -78,7 +79,7 @@ export class Spiller {
     this.#isOverrun = sum(pools) > roomBytes + emergencyBytes();
   }
 
-  /** It never waits for one, or the keeper's other work would wait for a slow disk. */
+  /** Never wait for a batch here: one slow disk would leave the other pins unwatched. */
   startBatches(): void {
     for (const id of this.waiting) this.pins.get(id)!.startBatch(this.#batchBytes);
   }

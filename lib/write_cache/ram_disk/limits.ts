@@ -22,7 +22,7 @@ import { measureRamDisks, type RamDiskUse } from "./ram_disk.ts";
 export const FILLING = 0.7;
 /** Half of the RAM area is divided evenly, so that one pin cannot starve another. */
 const GUARANTEED_SHARE = 0.5;
-/** Of its disk's room. What has spilled is in the log too, and the next checkpoint needs more. */
+/** A pin may hold this share of its disk's room. What has spilled is in the log too, and the next checkpoint needs more. */
 const DISK_SHARE = 2 / 5;
 /** Spilling leaves this much of a disk to others. */
 const DISK_MARGIN_BYTES = 32 * MiB;
@@ -30,7 +30,7 @@ const DISK_MARGIN_BYTES = 32 * MiB;
 /** A disk that is filling lowers a pin's limit only this near to its data, so it is emptied in time. */
 const FULLNESS_AT_LOWERED_LIMIT = 0.8;
 
-/** Of the machine's RAM: enough for a fast writer to outlast a restart of the keeper. */
+/** This share of the machine's RAM is enough for a fast writer to outlast a restart of the keeper. */
 const EMERGENCY_SHARE = 1 / 8;
 
 export interface AreaUse {

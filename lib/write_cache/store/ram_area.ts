@@ -44,7 +44,7 @@ export interface RamPaths {
   /** Names the pin's zram device, if it has one. */
   zram: Path;
   /** What the last checkpoint learned, to compare the next one with. */
-  memo: Path;
+  catalog: Path;
   /** Exists while `layers` may be frozen. */
   frozen: Path;
   /** Exists once a loop device with direct I/O has been seen over one of the pin's files. */
@@ -74,7 +74,7 @@ export function ramPaths(locations: Locations, id: string): RamPaths {
     keeper: beside("keeper"),
     spill: beside("spill"),
     zram: beside("zram"),
-    memo: beside("memo"),
+    catalog: beside("catalog"),
     frozen: beside("frozen"),
     directLoop: beside("direct-loop"),
     failed: beside("failed"),

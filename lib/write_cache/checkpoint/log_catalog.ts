@@ -1,6 +1,7 @@
-// What a checkpoint remembers for the next: a SQLite file in the RAM area. So a checkpoint loads only
-// what has changed, never reads the log to add to it, and leaves the memo as it was if it is killed.
-// If the memo is lost, the next checkpoint begins a new log.
+// The catalog says what a pin's log holds: each name, the digest of each page, and where the page lies.
+// It is a SQLite file in the RAM area. With it a checkpoint loads only what has changed, and never reads
+// the log to add to it. A checkpoint that is killed leaves the catalog as it was. If the catalog is
+// lost, the next checkpoint begins a new log.
 import { DatabaseSync, type SQLInputValue, type StatementSync } from "node:sqlite";
 import { Failure, ignoring, messageOf } from "../../base/errors.ts";
 import { type Path, toText } from "../../base/path.ts";
@@ -51,9 +52,11 @@ const SCHEMA = `
     livePages integer
   );
   commit`;
+/** So many rows make the cost of a query small, and take little memory. */
+const ROWS_PER_QUERY = 128;
 const TABLES = ["inodes", "names", "removed", "contents", "chunks", "frames"];
 
-export interface MemoState {
+export interface CatalogState {
   /** Undefined until there is a log. */
   end?: LogEnd;
   basis?: Basis;
@@ -82,7 +85,7 @@ export interface MemoState {
   lacksHoles?: boolean;
 }
 
-function emptyState(): MemoState {
+function emptyState(): CatalogState {
   const digestKey = crypto.getRandomValues(new Uint8Array(32)).toHex();
   const counts = { loggedEntries: 0, lastContent: 0, lastFrame: 0, lastBytes: 0 };
   const totals = { names: 0, inodes: 0, inodesToMerge: 0, mergeBytes: 0 };
@@ -90,19 +93,19 @@ function emptyState(): MemoState {
 }
 
 /** Most likely the RAM area is full. */
-export class MemoFailed extends Failure {}
+export class CatalogFailed extends Failure {}
 
 function guarded<T>(call: () => T): T {
   try {
     return call();
   } catch (error) {
-    throw new MemoFailed(`cannot keep notes in the RAM area: ${messageOf(error)}`);
+    throw new CatalogFailed(`cannot keep notes in the RAM area: ${messageOf(error)}`);
   }
 }
 
-export class Memo implements Disposable {
+export class LogCatalog implements Disposable {
   /** It is stored at the end of each transaction. */
-  state: MemoState;
+  state: CatalogState;
   readonly #database: DatabaseSync;
   readonly #statements = new Map<string, StatementSync>();
 
@@ -116,7 +119,7 @@ export class Memo implements Disposable {
     cleanup.move();
   }
 
-  #storedState(): MemoState {
+  #storedState(): CatalogState {
     const json = this.value<string>("select json from state");
     return json === undefined ? emptyState() : JSON.parse(json);
   }
@@ -155,16 +158,15 @@ export class Memo implements Disposable {
     keyOf: (row: T) => SQLInputValue[],
     ...values: SQLInputValue[]
   ): Generator<T> {
-    const BATCH = 128;
     for (let key = firstKey;;) {
-      const rows = this.rows<T>(`${sql} limit ${BATCH}`, ...key, ...values);
+      const rows = this.rows<T>(`${sql} limit ${ROWS_PER_QUERY}`, ...key, ...values);
       yield* rows;
-      if (rows.length < BATCH) return;
+      if (rows.length < ROWS_PER_QUERY) return;
       key = keyOf(rows.at(-1)!);
     }
   }
 
-  /** If `change` throws, or the process dies, the memo stays as it was. */
+  /** If `change` throws, or the process dies, the catalog stays as it was. */
   transaction<T>(change: () => T): T {
     const before = structuredClone(this.state);
     this.run("begin");
@@ -175,7 +177,7 @@ export class Memo implements Disposable {
       return result;
     } catch (error) {
       this.state = before;
-      ignoring(MemoFailed, () => this.run("rollback")); // some errors have done that already
+      ignoring(CatalogFailed, () => this.run("rollback")); // some errors have done that already
       throw error;
     }
   }
@@ -191,6 +193,6 @@ export class Memo implements Disposable {
   }
 }
 
-export function removeMemo(file: Path): void {
+export function removeCatalog(file: Path): void {
   for (const path of [file, `${file}-journal` as Path]) removeFile(path);
 }
