@@ -132,6 +132,11 @@ rootTest("a directory is refused if what its programs write would not fit in RAM
   const writer = await startPython(rig, { setUp: "f = open(path, 'a')" }, `${pin.directory}/idle`);
   await failing(rig, ["pin", pin.directory], /would take 9.0 MiB.*The largest is "idle"/);
   await writer.stop();
+  await pin.sh(`for n in 1 2 3; do head -c 3M /dev/zero >$n.mkv; done; ${OLD} 1.mkv`);
+  const next = `${pin.directory}/4.mkv`;
+  const recorder = await startPython(rig, { setUp: "f = open(path, 'a')" }, next);
+  await failing(rig, ["pin", pin.directory], /would take 9.0 MiB.*The largest is "\d.mkv"/);
+  await recorder.stop();
   pin.assertClean();
   await rig.ok("pin", pin.directory);
 });

@@ -29,13 +29,15 @@ const FREEZE_ALL = `for note in ${AREA}/*.zram; do
   pin=\${note%.zram}; fsfreeze -f $pin || :; touch $pin.frozen; done`;
 
 /**
- * It writes what `noise` prints, fast enough to fill a pin in seconds. After a restart it opens each
- * finished file for writing again, which copies them all to the new pin at once.
+ * It writes what `noise` prints, fast enough to fill a pin in seconds. After a restart it goes on where
+ * it was. If it records films, it first opens each finished one for writing again.
  */
 const RECORDER = `import os, signal, sys, time
+directory, mebibytes, suffix = sys.argv[1:]
 seed = open("/root/seed", "rb").read()
-for n in range(int(sys.argv[2])):
-    path = f"{sys.argv[1]}/{n // 8:02}.mkv"
+recorded = sum(entry.stat().st_size for entry in os.scandir(directory)) >> 20
+for n in range(0 if suffix == "mkv" else recorded, int(mebibytes)):
+    path = f"{directory}/{n // 8:02}.{suffix}"
     file = open(path, "ab", 0)  # This closes the one before, so that one is always open.
     while (done := os.path.getsize(path) - (n % 8 << 20)) < 1 << 20:
         file.write((seed[n:] + seed[:n])[done:done + 65536])
@@ -83,9 +85,38 @@ async function resizeArea(vm, areaBytes) {
   await vm.sh(RESET_PEAKS);
 }
 
-vmTest("pins spill to the disk", { cpus: 1, disks: ["1G", "120M"] }, async (vm, step) => {
-  const recorderState = () => vm.run("systemctl", "show", "-P", "ActiveState", "recorder");
+/** The recorder fills nine tenths of the small disk, through a pin that is given up for `reason`. */
+async function recordUntilLeftOnDisk(vm, suffix, reason) {
+  const state = () => vm.run("systemctl", "show", "-P", "ActiveState", "recorder");
+  await configure(vm, { tmpfs_size: AREA_BYTES });
+  await vm.sh("rm -f $1/* /run/recorded; ramcache pin $1", SMALL);
+  const mebibytes = Math.floor(await freeBytes(vm, "/mnt/small") / MiB * 0.9);
+  await vm.write("/root/recorder.py", RECORDER);
+  await vm.sh(
+    'systemd-run -qu recorder python3 -S /root/recorder.py "$@"',
+    SMALL,
+    mebibytes,
+    suffix,
+  );
+  await vm.until("it has finished", async () => {
+    if (await state() !== "failed\n") return await vm.read("/run/recorded");
+    assert.fail(
+      await vm.run("journalctl", "-qo", "cat", "-n", "30", "-u", KEEPERS, "-u", "recorder"),
+    );
+  });
+  await vm.until("the pin has been given up", async () => {
+    const { warnings } = JSON.parse((await vm.attempt(["ramcache", "status", "--json"])).stdout);
+    return warnings.some((text) => reason.test(text));
+  });
+  assert.equal(await state(), "active\n");
+  await vm.sh(
+    'systemctl stop recorder; [ "$(noise $2 | cksum)" = "$(cat $1/* | cksum)" ]',
+    ...[SMALL, mebibytes],
+  );
+  await assertNothingLeft(vm, "/mnt/small");
+}
 
+vmTest("pins spill to the disk", { cpus: 1, disks: ["1G", "120M"] }, async (vm, step) => {
   await step("a pin that is killed with its device half made leaves nothing", async () => {
     await vm.put(RAMCACHE, "/usr/local/bin/ramcache");
     await configureArea(vm, AREA_BYTES);
@@ -242,44 +273,17 @@ vmTest("pins spill to the disk", { cpus: 1, disks: ["1G", "120M"] }, async (vm, 
   await step(
     "a service that always has a file open writes all that the disk would take",
     async () => {
-      await configure(vm, { tmpfs_size: AREA_BYTES });
-      await vm.sh("rm $1/*; ramcache pin $1", SMALL);
-      const mebibytes = Math.floor(await freeBytes(vm, "/mnt/small") / MiB * 0.9);
-      await vm.write("/root/recorder.py", RECORDER);
-      await vm.run(
-        "systemd-run",
-        "-qu",
-        "recorder",
-        "python3",
-        "-S",
-        "/root/recorder.py",
-        SMALL,
-        mebibytes,
-      );
-      await vm.until("it has finished", async () => {
-        if (await recorderState() !== "failed\n") return await vm.read("/run/recorded");
-        assert.fail(
-          await vm.run("journalctl", "-qo", "short-monotonic", "-u", KEEPERS, "-u", "recorder"),
-        );
-      });
-      await vm.until("the pin has been given up", async () => {
-        const { warnings } = JSON.parse(
-          (await vm.attempt(["ramcache", "status", "--json"])).stdout,
-        );
-        return warnings.some((text) => /is left on the disk: it filled again so soon/.test(text));
-      });
-      assert.equal(await recorderState(), "active\n");
+      await recordUntilLeftOnDisk(vm, "log.1", /is left on the disk: it filled again so soon/);
       const logged = await vm.run("journalctl", "-qo", "cat", "-u", KEEPERS);
       assert.match(logged, /Stopping recorder.service[^]*Emptied "\/mnt\/small\/app"/);
-      await vm.sh(
-        'systemctl stop recorder; [ "$(noise $2 | cksum)" = "$(cat $1/*.mkv | cksum)" ]',
-        ...[SMALL, mebibytes],
-      );
-      await assertNothingLeft(vm, "/mnt/small");
-      const complaints = /I\/O error|EXT4-fs (error|warning)|WARNING|oom-kill/;
-      assert.deepEqual((await vm.run("dmesg")).split("\n").filter((it) => complaints.test(it)), []);
     },
   );
+
+  await step("so does one that reopens its finished files", async () => {
+    await recordUntilLeftOnDisk(vm, "mkv", /is left on the disk: .* of RAM once opened/);
+    const complaints = /I\/O error|EXT4-fs (error|warning)|WARNING|oom-kill/;
+    assert.deepEqual((await vm.run("dmesg")).split("\n").filter((it) => complaints.test(it)), []);
+  });
 
   await step(
     "with no install, a shutdown writes a pin back after its service has stopped",

@@ -1,6 +1,7 @@
 // How much of a directory its programs would copy to RAM, since opening a file for writing copies all
 // of it. Where that does not fit, a pin would only add wear and stalls.
 import { quote } from "../../base/escape.ts";
+import { sum } from "../../base/numbers.ts";
 import { basename, type Path } from "../../base/path.ts";
 import { formatBytes, MiB } from "../../base/units.ts";
 import { type Fd, O } from "../../linux/fd.ts";
@@ -16,13 +17,14 @@ import { Refusal } from "../store/refusal.ts";
 const LATELY_MS = 7 * 24 * 3600 * 1000;
 /** The overlay copies this much from wherever it finds data in a sparse file. */
 const COPY_UP_BYTES = MiB;
-/** These are written once, and never opened for writing again. */
-const WRITTEN_ONCE = [
-  /(log|\.out|\.err|messages|[bw]tmp|dmesg)[.-]\d[\d-]*$|\.(old|bak)$/, // rotated by number or by date
+/** These are never opened for writing again. */
+const ROTATED_LOGS = [
+  /(log|\.out|\.err|messages|[bw]tmp|dmesg)[.-]\d[\d-]*$|\.(old|bak)$/, // by number or by date
   /@.*\.journal~?$/, // the journal's archives
-  /\.(gz|tgz|xz|bz2|zst|lz4|zip|7z|rar|tar|deb|rpm|iso)$/i,
-  /\.(jpe?g|png|webp|gif|mp[34]|m4[av]|mkv|webm|avi|flac|ogg|opus|pdf)$/i,
 ];
+/** Nor are these, unless a program is writing one of their type: a recorder may reopen all of its files. */
+const ARCHIVES_AND_MEDIA =
+  /\.(gz|tgz|xz|bz2|zst|lz4|zip|7z|rar|tar|deb|rpm|iso|jpe?g|png|webp|gif|mp[34]|m4[av]|mkv|webm|avi|flac|ogg|opus|pdf)$/i;
 /** A database that opens every file below this one for writing, even to read it. */
 const OPENS_EVERYTHING = "PG_VERSION";
 
@@ -44,9 +46,15 @@ function copyUpBytes(directory: Fd, name: Path, { size, allocatedBytes }: Stat):
   return Math.min(bytes, whole);
 }
 
+interface Files {
+  bytes: number;
+  largest: { path: Path; bytes: number };
+  isWritten: boolean;
+}
+
 export class WorkingSet {
-  #bytes = 0;
-  #largest = { path: "" as Path, bytes: 0 };
+  /** Archives and media by their extension, and under "" all other files that count. */
+  readonly #groups = new Map<string, Files>();
 
   /** `openForWriting` has the inodes that programs have open so, or had until they were stopped. */
   constructor(readonly openForWriting: ReadonlySet<bigint>) {}
@@ -54,12 +62,25 @@ export class WorkingSet {
   /** Takes note of a regular file, which is `name` in `directory`. */
   add(directory: Fd, path: Path, stat: Stat, isInDatabase: boolean): void {
     const name = basename(path);
+    const extension = ARCHIVES_AND_MEDIA.exec(name)?.[0].toLowerCase() ?? "";
     const isChanging = Number(stat.mtimeNs / 1_000_000n) > Date.now() - LATELY_MS &&
-      !WRITTEN_ONCE.some((pattern) => pattern.test(name));
-    if (!isChanging && !isInDatabase && !this.openForWriting.has(stat.inode)) return;
+      extension === "" && !ROTATED_LOGS.some((pattern) => pattern.test(name));
+    const isWritten = isChanging || isInDatabase || this.openForWriting.has(stat.inode);
+    if (!isWritten && extension === "") return;
     const bytes = copyUpBytes(directory, name, stat);
-    this.#bytes += bytes;
-    if (bytes > this.#largest.bytes) this.#largest = { path, bytes };
+    const group = this.#groups.get(extension) ?? { bytes: 0, largest: { path, bytes }, isWritten };
+    group.bytes += bytes;
+    group.isWritten ||= isWritten;
+    if (bytes > group.largest.bytes) group.largest = { path, bytes };
+    this.#groups.set(extension, group);
+  }
+
+  #written(): Files[] {
+    return [...this.#groups.values()].filter(({ isWritten }) => isWritten);
+  }
+
+  get bytes(): number {
+    return sum(this.#written().map(({ bytes }) => bytes));
   }
 
   /**
@@ -71,15 +92,16 @@ export class WorkingSet {
     const inRamBytes = canSpill ? areaBytes : areaBytes * FILLING;
     const inPinBytes = (ram?.freeBytes ?? Infinity) * (canSpill ? FILLING : 1);
     const roomBytes = Math.min(inRamBytes, inPinBytes);
-    if (this.#bytes <= roomBytes) return;
-    const [needed, room] = [this.#bytes, roomBytes].map(formatBytes);
-    const area = formatBytes(Math.ceil(this.#bytes / FILLING / MiB + 1) * MiB);
-    const step = this.#bytes > inRamBytes
+    if (this.bytes <= roomBytes) return;
+    const { largest } = this.#written().sort((a, b) => b.largest.bytes - a.largest.bytes)[0]!;
+    const [needed, room] = [this.bytes, roomBytes].map(formatBytes);
+    const area = formatBytes(Math.ceil(this.bytes / FILLING / MiB + 1) * MiB);
+    const step = this.bytes > inRamBytes
       ? `raise write_cache.tmpfs_size to ${area}`
       : "make room: free space on its disk, or unpin something else";
     throw new Refusal(
       `the files that its programs write would take ${needed} of RAM once opened, and a pin has ` +
-        `${room} for them. The largest is ${quote(this.#largest.path)}`,
+        `${room} for them. The largest is ${quote(largest.path)}`,
       `Leave it on the disk, pin a part of it, or ${step}`,
     );
   }
