@@ -2,7 +2,8 @@
 import { EXIT, Failure } from "../lib/base/errors.ts";
 import { HAND_OVER } from "../lib/linux/process/hand_over.ts";
 import { attempt, PERMISSION_FLAGS, run } from "../lib/linux/process/process.ts";
-import { DENO_VERSION, filesEnding, must, PROJECT, sha256 } from "./project.ts";
+import { bundle } from "./bundle.ts";
+import { DENO_VERSION, PROJECT, sha256 } from "./project.ts";
 
 export const ARCHITECTURES = {
   x86_64: { aliases: ["x86-64", "x64", "amd64"], npmPackage: "@deno/linux-x64-glibc" },
@@ -12,12 +13,13 @@ export type Architecture = keyof typeof ARCHITECTURES;
 type Kind = "compiled" | "launcher";
 
 // The V8 flags keep the controller small and quiet. It collects its own garbage (see
-// lib/linux/memory/own_memory.ts), which V8 would do again on a timer, and a young generation left to grow
-// would add 80 MB during a burst of work.
+// lib/linux/memory/own_memory.ts), which V8 would do again on a timer. The young generation has a
+// fixed size: left to grow it would add 80 MB during a burst of work, and at its smallest it would
+// be collected twice while a command starts, for 5 ms.
 const FLAGS = [
   ...PERMISSION_FLAGS,
   "--no-prompt",
-  "--v8-flags=--expose-gc,--no-memory-reducer,--max-semi-space-size=2",
+  "--v8-flags=--expose-gc,--no-memory-reducer,--min-semi-space-size=2,--max-semi-space-size=2",
 ];
 
 export function architectureNamed(target: string): Architecture {
@@ -26,18 +28,6 @@ export function architectureNamed(target: string): Architecture {
     if (spellings.includes(target)) return name as Architecture;
   }
   throw new Failure(`--target: expected x86-64 or arm64, got "${target}"`, EXIT.usage);
-}
-
-/**
- * Writes main.js, the pieces that its commands load, and one file for each thread (see
- * lib/linux/thread.ts). Returns the names of all, main.js first.
- */
-async function bundle(directory: string): Promise<string[]> {
-  const bundler = [Deno.execPath(), "bundle", "-q", "--outdir", directory] as const;
-  await must([...bundler, "--code-splitting", "main.ts"]);
-  for (const thread of filesEnding("lib", "_thread.ts")) await must([...bundler, thread]);
-  const names = Array.from(Deno.readDirSync(directory), ({ name }) => name).sort();
-  return ["main.js", ...names.filter((name) => name !== "main.js")];
 }
 
 /** Returns false if the compile runtime is not to be had. */

@@ -73,6 +73,17 @@ export const GLOBAL_OPTIONS: readonly OptionSpec[] = [
   },
 ];
 
+export function programOf(subcommands: readonly CommandSpec[]): CommandSpec {
+  return {
+    name: "ramcache",
+    summary: "make slow storage feel fast by spending spare RAM well",
+    details: '"Lock" is for reads: a locked file stays in RAM, and nothing is at risk.\n' +
+      '"Pin" is for writes: they stay in RAM until a checkpoint, so a power cut loses the latest.',
+    example: "ramcache help pin",
+    subcommands,
+  };
+}
+
 export function sizeOption(flag: string, value: string): Size {
   const size = parseSize(value);
   if (size !== undefined) return size;

@@ -1,5 +1,4 @@
-import { unless } from "../linux/libc.ts";
-import { invokedName } from "../linux/process/inheritance.ts";
+import process from "node:process";
 
 /** tools/launcher.sh has the same list. */
 const TOOLS: readonly string[] = ["nocache", "cachestats", "cachedel"];
@@ -8,6 +7,6 @@ const STANDBY_COMMANDS: readonly string[] = ["answer-file-calls", "release-cgrou
 
 /** Called by the name of a tool that it replaces, ramcache acts as that tool. */
 export function throughLink(args: readonly string[]): readonly string[] {
-  const name = unless(["ENOENT"], invokedName) ?? ""; // /proc may not be mounted
+  const name = process.argv0.slice(process.argv0.lastIndexOf("/") + 1);
   return TOOLS.includes(name) && !STANDBY_COMMANDS.includes(args[0]!) ? [name, ...args] : args;
 }

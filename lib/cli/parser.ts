@@ -7,7 +7,9 @@ import { write, writeFully } from "../base/output/output.ts";
 import { resolveLocations } from "../config/locations.ts";
 import { markReadsUntracked } from "../linux/process/untracked_reads.ts";
 import { type CommandSpec, GLOBAL_OPTIONS, type Invocation, type OptionSpec } from "./command.ts";
-import { loadProgram } from "./program.ts";
+
+/** Returns the tree of commands. It may hold just the one that `only` names. */
+export type ProgramLoader = (only?: string) => Promise<CommandSpec>;
 
 function toOption(spec: OptionSpec): Option {
   const option = new Option(spec.flags, spec.description);
@@ -17,7 +19,10 @@ function toOption(spec: OptionSpec): Option {
   return option;
 }
 
-type Perform = (spec: CommandSpec, invocation: Invocation<object>) => Promise<void>;
+type Perform = (
+  spec: CommandSpec,
+  invocation: Omit<Invocation<object>, "loadProgram">,
+) => Promise<void>;
 
 function define(command: Command, spec: CommandSpec, perform: Perform): void {
   command.summary(spec.summary).passThroughOptions(spec.passThrough ?? false);
@@ -41,12 +46,15 @@ function define(command: Command, spec: CommandSpec, perform: Perform): void {
   command.action(async () => {
     const operands: string[] = command.processedArgs.flat().filter((value) => value !== undefined);
     const locations = resolveLocations(command.optsWithGlobals());
-    await perform(spec, { operands, options: command.opts(), locations, loadProgram });
+    await perform(spec, { operands, options: command.opts(), locations });
   });
 }
 
 /** Runs the command that `args` name, and returns its exit code. */
-export async function dispatch(args: readonly string[]): Promise<number> {
+export async function dispatch(
+  args: readonly string[],
+  loadProgram: ProgramLoader,
+): Promise<number> {
   const program = await loadProgram(args[0]);
   let exitCode: number = EXIT.done;
   const root = new Command(program.name).exitOverride().enablePositionalOptions()
@@ -63,7 +71,7 @@ export async function dispatch(args: readonly string[]): Promise<number> {
     });
   define(root, program, async (spec, invocation) => {
     if (spec.untrackedReads) markReadsUntracked();
-    exitCode = await spec.run!(invocation) ?? EXIT.done;
+    exitCode = await spec.run!({ ...invocation, loadProgram }) ?? EXIT.done;
   });
   try {
     await root.parseAsync(args, { from: "user" });

@@ -2,7 +2,7 @@ import type { CommandSpec } from "./command.ts";
 
 type Loaders = Readonly<Record<string, () => Promise<CommandSpec>>>;
 
-/** As `--help` lists them. Loading them all would nearly double the time that one takes to start. */
+/** As `--help` lists them. Each is loaded only when it is run. */
 const GROUPS: Readonly<Record<string, Loaders>> = {
   "See what it does": {
     status: async () => (await import("./commands/status.ts")).status,
@@ -63,22 +63,7 @@ const INTERNAL: Loaders = {
 
 export const COMMANDS: Loaders = Object.assign({}, ...Object.values(GROUPS), INTERNAL);
 
-const DETAILS = `"Lock" is for reads: a locked file stays in RAM, and nothing is at risk.
-"Pin" is for writes: they stay in RAM until a checkpoint, so a power cut loses the latest.`;
-
-async function load(name: string): Promise<CommandSpec> {
+export async function loadCommand(name: string): Promise<CommandSpec> {
   const group = Object.keys(GROUPS).find((title) => name in GROUPS[title]!);
   return { ...await COMMANDS[name]!(), group };
-}
-
-/** The tree of commands: all of it, unless `only` names one. */
-export async function loadProgram(only: string = ""): Promise<CommandSpec> {
-  const names = Object.hasOwn(COMMANDS, only) ? [only] : Object.keys(COMMANDS);
-  return {
-    name: "ramcache",
-    summary: "make slow storage feel fast by spending spare RAM well",
-    details: DETAILS,
-    example: "ramcache help pin",
-    subcommands: await Promise.all(names.map(load)),
-  };
 }

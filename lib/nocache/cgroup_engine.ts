@@ -43,7 +43,7 @@ function callersLimitBytes(): number {
   return Math.min(...limits, readMemInfo().totalBytes - PAGE_BYTES);
 }
 
-export async function prepare(
+export async function prepareCgroupEngine(
   command: UserCommand,
   settings: Settings,
 ): Promise<Engine> {

@@ -30,7 +30,7 @@ const THROTTLE_SHARE = 0.3;
 /** Descriptors for the runtime, and for the directories of files being created. */
 const OWN_DESCRIPTORS = 128;
 
-export async function prepare(
+export async function preparePerFileEngine(
   command: UserCommand,
   wanted: Settings,
 ): Promise<Engine> {

@@ -8,12 +8,11 @@ import type { Ending } from "../linux/process/posix_spawn.ts";
 import type { Argv } from "../linux/process/process.ts";
 import { isBelowWrapper, markAsWrapper } from "../linux/process/untracked_reads.ts";
 import { resolveCommand, startCommand, type UserCommand } from "../linux/process/user_command.ts";
+import { prepareCgroupEngine } from "./cgroup_engine.ts";
 import type { Engine, EngineName, Settings } from "./engine.ts";
+import { preparePerFileEngine } from "./per_file_engine.ts";
 
-const ENGINES = {
-  cgroup: () => import("./cgroup_engine.ts"),
-  "per-file": () => import("./per_file_engine.ts"),
-};
+const ENGINES = { cgroup: prepareCgroupEngine, "per-file": preparePerFileEngine };
 
 function warnIfFails(step: () => void): void {
   try {
@@ -33,7 +32,7 @@ async function chooseEngine(
   const failures: string[] = [];
   for (const name of order) {
     try {
-      const engine = await (await ENGINES[name]()).prepare(command, settings);
+      const engine = await ENGINES[name](command, settings);
       if (failures.length > 0) {
         log.warn(`${failures[0]}. Using the ${name} engine instead`);
       }

@@ -3,9 +3,7 @@ import { Failure, ignoring } from "../base/errors.ts";
 import { dirname, isWithin, type Path, toPath } from "../base/path.ts";
 import { GiB } from "../base/units.ts";
 import { isPinMount } from "../config/pin_names.ts";
-import { Fd } from "../linux/fd.ts";
 import { diskSpace, ensureDirectory, exists, removeFile, replaceFile } from "../linux/files/fs.ts";
-import { fstat } from "../linux/files/stat.ts";
 import { mountHolding, readMounts } from "../linux/mounts/mount_table.ts";
 import { sharesMountsWithInit } from "../linux/mounts/namespaces.ts";
 import { attempt, findProgram } from "../linux/process/process.ts";
@@ -87,10 +85,4 @@ export async function relinquishJournal(
     });
   }
   return afterwards;
-}
-
-/** Children inherit JOURNAL_STREAM, so its inode has to be that of our own stderr. */
-export function stderrIsJournal(): boolean {
-  const inode = Deno.env.get("JOURNAL_STREAM")?.split(":")[1];
-  return inode !== undefined && inode === String(fstat(new Fd(2)).inode);
 }

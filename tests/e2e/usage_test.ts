@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { loadProgram } from "../../lib/cli/program.ts";
+import { loadProgram } from "../../lib/cli/command_tree.ts";
 import { acceptedFlags, outline } from "../../lib/cli/reference/outline.ts";
 import { test } from "../support/rig.ts";
 

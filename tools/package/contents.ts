@@ -3,8 +3,8 @@ import { dirname } from "node:path";
 import { gzipSync } from "node:zlib";
 import { EXIT, Failure } from "../../lib/base/errors.ts";
 import { toPath } from "../../lib/base/path.ts";
+import { loadProgram } from "../../lib/cli/command_tree.ts";
 import { referenceFor } from "../../lib/cli/commands/setup.ts";
-import { loadProgram } from "../../lib/cli/program.ts";
 import {
   CONFIG_DIRECTORY,
   RUNTIME_DIRECTORY,

@@ -1,5 +1,5 @@
 // What our caller handed to this process, as it was before the runtime or the launcher touched it.
-import { basename, type Path, toPath, toText } from "../../base/path.ts";
+import { type Path, toPath, toText } from "../../base/path.ts";
 import { O, open } from "../fd.ts";
 import { listDirectory } from "../files/directory.ts";
 import { readKernelFile } from "../files/fs.ts";
@@ -16,11 +16,6 @@ const F_GETFD = 1;
 const STDERR = 2;
 /** hand_over.ts sets the variables that begin with this. */
 const LAUNCHER = "RAMCACHE_LAUNCHER";
-
-/** The name that we were called by, which may be that of a link. */
-export function invokedName(): string {
-  return basename(readKernelFile("/proc/self/cmdline").split("\0")[0] as Path);
-}
 
 function entriesOf(environ: string): Path[] {
   return environ.split("\0").slice(0, -1) as Path[];

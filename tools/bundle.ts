@@ -1,0 +1,49 @@
+// From the sources to the JavaScript files that an executable carries.
+import { stop, transform } from "esbuild";
+import { Failure } from "../lib/base/errors.ts";
+import { DESCRIPTIONS } from "../lib/cli/descriptions.ts";
+import { filesEnding, must } from "./project.ts";
+
+/** It reaches every command, so it is split into pieces that are loaded as they are needed. */
+const GENERAL_ENTRY = "lib/cli/entries/general_entry.ts";
+
+/** Puts the value of descriptions.ts in the place of the piece that would compute it. */
+async function precomputeDescriptions(directory: string, names: readonly string[]): Promise<void> {
+  const piece = names.find((name) => name.startsWith("descriptions-"));
+  if (piece === undefined) throw new Failure("The bundler made no piece for descriptions.ts");
+  const text = `export const DESCRIPTIONS = ${JSON.stringify(DESCRIPTIONS)};`;
+  await Deno.writeTextFile(`${directory}/${piece}`, text);
+}
+
+/**
+ * Every process holds all of the files in its memory, and parses those that it loads. Names are kept
+ * for the sake of stack traces, which `deno bundle --minify` cannot do.
+ */
+async function shrink(files: readonly string[]): Promise<void> {
+  const options = { minifyWhitespace: true, minifySyntax: true, lineLimit: 500 };
+  for (const file of files) {
+    const { code } = await transform(await Deno.readTextFile(file), options);
+    await Deno.writeTextFile(file, code);
+  }
+  await stop();
+}
+
+/**
+ * Writes main.js, a file for each entry and thread (see lib/base/built_module.ts), and the pieces
+ * that the general entry loads. Returns the names of all, main.js first.
+ */
+export async function bundle(directory: string): Promise<string[]> {
+  const bundler = [Deno.execPath(), "bundle", "-q", "--outdir", directory] as const;
+  await must([...bundler, "--code-splitting", GENERAL_ENTRY]);
+  const separate = [
+    "main.ts",
+    ...filesEnding("lib", "_entry.ts"),
+    ...filesEnding("lib", "_thread.ts"),
+  ];
+  for (const source of separate) if (source !== GENERAL_ENTRY) await must([...bundler, source]);
+  const names = Array.from(Deno.readDirSync(directory), ({ name }) => name)
+    .filter((name) => name.endsWith(".js")).sort();
+  await precomputeDescriptions(directory, names);
+  await shrink(names.map((name) => `${directory}/${name}`));
+  return ["main.js", ...names.filter((name) => name !== "main.js")];
+}
