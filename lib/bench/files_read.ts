@@ -55,7 +55,7 @@ export async function findFilesRead(
     if (kind === "execute") executing.add(thread);
     if (kind === "execute" || (kind === "open" && !(flags & (O.WRONLY | O.TRUNC)))) note(path);
   };
-  const watch = await FileWatch.prepare(command);
+  const watch = FileWatch.prepare(command);
   let ending: Ending;
   try {
     ending = await waitFor(await watch.start(observe));

@@ -18,7 +18,7 @@ export interface Timing {
 export async function timeRun(command: UserCommand): Promise<Timing & { ending: Ending }> {
   const fetchedBefore = bytesFetchedBy(Deno.pid);
   const began = performance.now();
-  const ending = await waitFor(startCommand(command));
+  const ending = await waitFor(await startCommand(command));
   const seconds = (performance.now() - began) / 1000;
   return { ending, seconds, diskBytes: bytesFetchedBy(Deno.pid) - fetchedBefore };
 }

@@ -89,9 +89,9 @@ class CgroupEngine implements Engine {
     }
   }
 
-  start(): number {
+  async start(): Promise<number> {
     try {
-      return startCommand(this.command);
+      return await startCommand(this.command);
     } finally {
       this.#unlessBroken(() => {
         this.cgroup.moveSelfTo(this.site.home);

@@ -14,7 +14,7 @@ import {
 import { Descendants } from "../linux/process/process_tree.ts";
 import { startThread } from "../linux/thread.ts";
 import type { Settings } from "./engine.ts";
-import type { Batch, Eviction } from "./eviction.ts";
+import { type Batch, evictBatch, type Eviction } from "./eviction.ts";
 import { type OpenedFiles, type TrackedFile, tryStat } from "./opened_files.ts";
 
 /**
@@ -28,29 +28,64 @@ const READ_AHEAD_SHARE = 0.35;
 /** A file below this share is too small to be worth readahead's room, or unmapping. */
 const LARGE_FILE_SHARE = 0.125;
 
-export class Evictor implements Disposable {
-  /** A fast copy would fill `maxCacheBytes` in less time than the thread takes to start. */
+/** Runs `evictBatch` in eviction_thread.ts, for one batch at a time. */
+class EvictionThread implements Disposable {
   readonly ready: Promise<void>;
-  readonly #thread = startThread(import.meta.resolve("./eviction_thread.ts"));
-  readonly #descendants = new Descendants();
+  isReady = false;
+  readonly #worker = startThread(import.meta.resolve("./eviction_thread.ts"));
   #answer = Promise.withResolvers<Map<number, string>>();
+
+  constructor() {
+    this.#worker.onmessage = ({ data }) => this.#answer.resolve(data);
+    this.#worker.onerror = (event) => {
+      event.preventDefault();
+      this.#answer.reject(new Failure(event.message));
+    };
+    this.ready = this.#exchange({ evictions: [], repeats: 0 }).catch(() => {})
+      .then(() => void (this.isReady = true));
+  }
+
+  async run(batch: Batch): Promise<Map<number, string>> {
+    await this.ready;
+    return await this.#exchange(batch);
+  }
+
+  async #exchange(batch: Batch): Promise<Map<number, string>> {
+    this.#worker.postMessage(batch);
+    const problems = await this.#answer.promise;
+    this.#answer = Promise.withResolvers();
+    return problems;
+  }
+
+  [Symbol.dispose](): void {
+    this.#worker.terminate();
+  }
+}
+
+export class Evictor implements Disposable {
+  readonly #descendants = new Descendants();
+  #thread: EvictionThread | undefined;
   #ioBytesByPid = new Map<number, number>();
   #writtenInUse: TrackedFile[] = [];
 
   constructor(readonly opened: OpenedFiles, readonly settings: Settings) {
-    this.#thread.onmessage = ({ data }) => this.#answer.resolve(data);
-    this.#thread.onerror = (event) => {
-      event.preventDefault();
-      this.#answer.reject(new Failure(event.message));
-    };
-    this.ready = this.#runBatch([]).then(() => {}, () => {}); // the first pass reports a failure
+    this.#descendants.ignoreExisting(); // the command has yet to start
   }
 
-  async #runBatch(evictions: Eviction[]): Promise<Map<number, string>> {
-    this.#thread.postMessage({ evictions, repeats: this.settings.repeats } satisfies Batch);
-    const problems = await this.#answer.promise;
-    this.#answer = Promise.withResolvers();
-    return problems;
+  get isReady(): boolean {
+    return this.#thread?.isReady ?? false;
+  }
+
+  /** Settles when the thread is ready. If it fails to start, the next eviction says so. */
+  async startThread(): Promise<void> {
+    await (this.#thread ??= new EvictionThread()).ready;
+  }
+
+  /** A command that has ended waits for nothing, so a short one never pays for the thread. */
+  async #runBatch(evictions: Eviction[], scope: EvictionScope): Promise<Map<number, string>> {
+    const batch = { evictions, repeats: this.settings.repeats };
+    if (scope === "everything" && this.#thread === undefined) return evictBatch(batch);
+    return await (this.#thread ??= new EvictionThread()).run(batch);
   }
 
   /** Bytes that the command has read and written since the last call. */
@@ -68,7 +103,7 @@ export class Evictor implements Disposable {
       .filter((tracked) => scope === "behind" || !inUse.has(tracked));
     if (files.length === 0) return;
     const opens = files.map((tracked) => tracked.opens);
-    const problems = await this.#runBatch(this.#plan(files, inUse));
+    const problems = await this.#runBatch(this.#plan(files, inUse), scope);
     files.forEach((tracked, i) => {
       const done = !inUse.has(tracked) && tracked.opens === opens[i];
       this.settings.debug?.(
@@ -151,6 +186,6 @@ export class Evictor implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    this.#thread.terminate();
+    this.#thread?.[Symbol.dispose]();
   }
 }

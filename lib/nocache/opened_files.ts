@@ -66,6 +66,8 @@ export function tryStat(path: Path, directoryFd: number = AT_FDCWD): Stat | unde
 
 export class OpenedFiles {
   readonly files = new Map<string, TrackedFile>();
+  /** The most that the files opened so far can bring into the cache. Writes have no bound. */
+  possibleBytes = 0;
   readonly #openings = new Map<number, Opening>();
 
   constructor(readonly settings: Settings) {}
@@ -91,6 +93,7 @@ export class OpenedFiles {
     } else if (stat === undefined && flags & O.CREAT) {
       const directory = this.#attempt(() => open(dirname(path), O.PATH | O.DIRECTORY));
       const awaited = directory && { directory, name: basename(path) };
+      this.possibleBytes = Infinity;
       if (awaited) this.#openings.set(thread, { since, awaited });
     }
   }
@@ -133,6 +136,7 @@ export class OpenedFiles {
         if (tracked === undefined) return undefined;
         tracked.opens++;
         tracked.written ||= writes;
+        this.possibleBytes += writes ? Infinity : tracked.size;
         if (flags & O.TRUNC && !tracked.isDevice) tracked.mtimeBeforeTruncation ??= stat.mtimeNs;
         return tracked;
       } finally {

@@ -30,14 +30,11 @@ const THROTTLE_SHARE = 0.3;
 /** Descriptors for the runtime, and for the directories of files being created. */
 const OWN_DESCRIPTORS = 128;
 
-export async function preparePerFileEngine(
-  command: UserCommand,
-  wanted: Settings,
-): Promise<Engine> {
+export function preparePerFileEngine(command: UserCommand, wanted: Settings): Engine {
   const limit = raiseLimit("openFiles", wanted.maxTrackedFiles + OWN_DESCRIPTORS);
   const room = Math.max(limit - OWN_DESCRIPTORS, Math.floor(limit / 4));
   const settings = { ...wanted, maxTrackedFiles: Math.min(wanted.maxTrackedFiles, room) };
-  const watch = await FileWatch.prepare(command);
+  const watch = FileWatch.prepare(command);
   becomeUrgent(); // the command waits for us; it starts from the watch's thread, which is not affected
   return new PerFileEngine(watch, settings);
 }
@@ -62,13 +59,13 @@ class PerFileEngine implements Engine {
   }
 
   async start(): Promise<number> {
-    await this.#evictor.ready;
     for (const fd of inheritedDescriptors()) {
       const path = new Fd(fd).procPath;
       const tracked = isCacheable(tryStat(path)) &&
         this.#opened.track(null, path, O.RDWR, "existing");
       if (tracked) tracked.inherited = true;
     }
+    await this.#prepareToEvict();
     this.#busyUntil = performance.now() + BUSY_FOR_MS;
     this.#tick();
     return await this.watch.start((call) => this.#observe(call));
@@ -89,8 +86,22 @@ class PerFileEngine implements Engine {
     if (this.#broken) return;
     this.#opened.finishOpen(call.thread);
     if (call.kind === "unmount") return this.#evictNext("now"); // our descriptors would keep it busy
-    if (!this.#opened.full && !this.#evictionIsBehind) return this.#opened.note(call);
-    return this.#catchUp().then(() => this.#opened.note(call));
+    if (!this.#opened.full && !this.#evictionIsBehind) return this.#note(call);
+    return this.#catchUp().then(() => this.#note(call));
+  }
+
+  #note(call: FileCall): void | Promise<void> {
+    this.#opened.note(call);
+    return this.#prepareToEvict();
+  }
+
+  /**
+   * A fast copy would fill `maxCacheBytes` in less time than the evictor's thread takes to start. So
+   * the command waits for that thread before it gets a file that could bring in much.
+   */
+  #prepareToEvict(): void | Promise<void> {
+    const mayBringMuch = this.#opened.possibleBytes > this.settings.maxCacheBytes * EVICT_SHARE;
+    if (mayBringMuch && !this.#evictor.isReady) return this.#evictor.startThread();
   }
 
   get #evictionIsBehind(): boolean {

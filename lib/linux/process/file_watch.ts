@@ -1,20 +1,20 @@
 // Shows each file that a command or any of its descendants is about to open. It needs no privilege
 // and no preloaded library.
 import { setImmediate } from "node:timers/promises";
-import { Failure, messageOf } from "../../base/errors.ts";
+import { messageOf } from "../../base/errors.ts";
 import { log } from "../../base/output/log.ts";
 import type { Path } from "../../base/path.ts";
 import { Fd } from "../fd.ts";
 import { Mapping } from "../files/mapping.ts";
 import { bind, check, cString } from "../libc.ts";
 import { poll, pollAsync } from "../poll.ts";
-import { startThread } from "../thread.ts";
-import { decodeFileCall, type FileCall } from "./file_calls.ts";
-import type { Step, StepResult } from "./file_watch_thread.ts";
+import { BareThread } from "./bare_thread.ts";
+import { decodeFileCall, type FileCall, fileTraps } from "./file_calls.ts";
 import { FIRST_GIVEN_FD, type HelperProcess, startStandby } from "./helper_process.ts";
+import { posixSpawnFrom } from "./posix_spawn.ts";
 import { selfCommand } from "./process.ts";
-import { Listener, NOTIFICATION_BYTES } from "./seccomp.ts";
-import type { UserCommand } from "./user_command.ts";
+import { Listener, NOTIFICATION_BYTES, trapCalls } from "./seccomp.ts";
+import { gainsPrivileges, startCommand, type UserCommand } from "./user_command.ts";
 
 const libc = bind({ memfd_create: { parameters: ["buffer", "u32"], result: "i32" } });
 const MFD_CLOEXEC = 1;
@@ -29,18 +29,6 @@ const HANG_UP_TIMEOUT_MS = 50;
 
 /** The caller waits until this returns, or until its promise settles. */
 export type Observer = (call: FileCall) => void | Promise<void>;
-
-function ask(thread: Worker, step: Step): Promise<number> {
-  return new Promise((resolve, reject) => {
-    thread.onmessage = ({ data }: MessageEvent<StepResult>) =>
-      "value" in data ? resolve(data.value) : reject(new Failure(data.message, data.exitCode));
-    thread.onerror = (event) => {
-      event.preventDefault();
-      reject(new Failure(event.message));
-    };
-    thread.postMessage(step);
-  });
-}
 
 /** The call being looked at is kept in a file, so that a standby can still answer it. */
 function listenerOn(file: Fd, sharedFile: Fd): Listener {
@@ -59,17 +47,19 @@ export class FileWatch {
   #serving = false;
 
   /** Throws a Failure where the kernel will not have it. Nothing has been run then. */
-  static async prepare(command: UserCommand): Promise<FileWatch> {
-    const thread = startThread(import.meta.resolve("./file_watch_thread.ts"));
+  static prepare(command: UserCommand): FileWatch {
+    // This thread is to answer the filter, so another one takes it on and starts the command.
+    const thread = new BareThread();
     try {
-      return new FileWatch(thread, command, new Fd(await ask(thread, { step: "filter", command })));
+      const listener = trapCalls(thread, fileTraps(), !gainsPrivileges(command));
+      return new FileWatch(thread, command, listener);
     } catch (error) {
-      thread.terminate();
+      thread[Symbol.dispose]();
       throw error;
     }
   }
 
-  private constructor(readonly thread: Worker, readonly command: UserCommand, listener: Fd) {
+  private constructor(readonly thread: BareThread, readonly command: UserCommand, listener: Fd) {
     const name = cString("notification" as Path);
     using sharedFile = new Fd(check(libc.memfd_create(name, MFD_CLOEXEC), "make a file in memory"));
     sharedFile.writeAll(new Uint8Array(NOTIFICATION_BYTES));
@@ -83,11 +73,8 @@ export class FileWatch {
   async start(observer: Observer): Promise<number> {
     this.#serving = true;
     this.#serve(observer);
-    try {
-      return await ask(this.thread, { step: "start", command: this.command });
-    } finally {
-      this.thread.terminate();
-    }
+    using thread = this.thread;
+    return await startCommand(this.command, (request) => posixSpawnFrom(thread, request));
   }
 
   /** Stops watching. Descendants that outlive the command go on unwatched. */

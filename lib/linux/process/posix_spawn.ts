@@ -2,7 +2,8 @@
 // that is not UTF-8, choose descriptors above 2, or start from a particular thread.
 import { nulTerminated, type Path } from "../../base/path.ts";
 import { bind, SystemError } from "../libc.ts";
-import { SIGNAL, signalMask } from "./signals.ts";
+import type { BareThread } from "./bare_thread.ts";
+import { allSignals, blockedSignals, SIGNAL, signalMask } from "./signals.ts";
 
 const libc = bind({
   posix_spawn: {
@@ -67,40 +68,61 @@ function attributesFor({ newSession, blockSignals }: SpawnRequest): BigUint64Arr
   const attributes = opaque();
   libc.posix_spawnattr_init(attributes);
   libc.posix_spawnattr_setsigdefault(attributes, opaque(RESET_SIGNALS));
-  libc.posix_spawnattr_setsigmask(attributes, opaque(2n ** 64n - 1n));
-  const flags = (newSession ? FLAG.newSession : 0) | (blockSignals ? FLAG.setMask : 0);
-  libc.posix_spawnattr_setflags(attributes, FLAG.setDefaults | flags);
+  libc.posix_spawnattr_setsigmask(attributes, blockSignals ? allSignals() : blockedSignals());
+  const flags = FLAG.setDefaults | FLAG.setMask | (newSession ? FLAG.newSession : 0);
+  libc.posix_spawnattr_setflags(attributes, flags);
   return attributes;
 }
 
-/** Returns the child's pid once it runs the new program. */
-export function posixSpawn(request: SpawnRequest): number {
+/** The arguments of one posix_spawn(3), which puts the child's pid in `pid`. */
+function prepareSpawn(request: SpawnRequest) {
   const actions = opaque();
   libc.posix_spawn_file_actions_init(actions);
   for (const fd of request.close ?? []) libc.posix_spawn_file_actions_addclose(actions, fd);
   for (const pair of request.copy ?? []) libc.posix_spawn_file_actions_adddup2(actions, ...pair);
   const pid = new Int32Array(1);
-  const code = libc.posix_spawn(
+  const parameters = [
     pid,
     nulTerminated(request.file),
     actions,
     attributesFor(request),
     stringArray(request.argv),
     stringArray(request.environment),
-  );
-  libc.posix_spawn_file_actions_destroy(actions);
+  ] as const;
+  const dispose = () => void libc.posix_spawn_file_actions_destroy(actions);
+  return { pid, parameters, [Symbol.dispose]: dispose };
+}
+
+/** Returns the child's pid once it runs the new program. */
+export function posixSpawn(request: SpawnRequest): number {
+  using prepared = prepareSpawn(request);
+  const code = libc.posix_spawn(...prepared.parameters);
   if (code !== 0) throw new SystemError(code, "run", request.file);
-  return pid[0]!;
+  return prepared.pid[0]!;
+}
+
+/** `posixSpawn` by another thread, whose seccomp filter and priority the child inherits. */
+export async function posixSpawnFrom(thread: BareThread, request: SpawnRequest): Promise<number> {
+  using prepared = prepareSpawn(request);
+  // Until it runs the new program the child shares that thread's memory, and so its errno.
+  const code = await thread.callAsync(["posix_spawn", ...prepared.parameters]);
+  if (prepared.pid[0] === 0) throw new SystemError(code, "run", request.file);
+  return prepared.pid[0]!;
 }
 
 export type Ending = { code: number } | { signal: number };
+
+/** Decodes the status that waitpid(2) gives. */
+export function endingOf(status: number): Ending {
+  const signal = status & 0x7f;
+  return signal === 0 ? { code: status >> 8 & 0xff } : { signal };
+}
 
 /** Waits for one child, and on the way reaps any other that ends, adopted orphans included. */
 export async function waitFor(pid: number): Promise<Ending> {
   const status = new Int32Array(1);
   while (await libc.waitpidAsync(-1, status, 0) !== pid);
-  const signal = status[0]! & 0x7f;
-  return signal === 0 ? { code: status[0]! >> 8 & 0xff } : { signal };
+  return endingOf(status[0]!);
 }
 
 /** Reaps the child if it has ended. */

@@ -84,6 +84,11 @@ export class Descendants {
   #known = new Map<number, boolean>();
   #newestPid = "";
 
+  /** Leaves out all that run now, which saves a look at each process of the machine. */
+  ignoreExisting(): void {
+    this.#known = new Map(listProcesses().map((pid) => [pid, false]));
+  }
+
   list(): number[] {
     const newestPid = readKernelFile("/proc/loadavg").split(" ").at(-1)!;
     if (newestPid !== this.#newestPid) this.refresh();

@@ -1,12 +1,14 @@
 // seccomp user notification: chosen system calls wait until a listener lets them go on.
 import { Failure } from "../../base/errors.ts";
+import { basename, type Path } from "../../base/path.ts";
 import { Fd } from "../fd.ts";
 import { releaseIsAtLeast } from "../features.ts";
-import { bind, check, ERRNO, errno, perArch, syscall } from "../libc.ts";
+import { readLink } from "../files/fs.ts";
+import { bind, ERRNO, perArch, SystemError, unless } from "../libc.ts";
+import type { BareThread } from "./bare_thread.ts";
+import { descriptorsOf } from "./process_files.ts";
 
 const libc = bind({
-  seccomp: syscall("u32", "u32", "buffer"),
-  prctl: { parameters: ["i32", "u64", "u64", "u64", "u64"], result: "i32" },
   ioctl: { parameters: ["i32", "u32", "buffer"], result: "i32" },
   ioctlValue: { name: "ioctl", parameters: ["i32", "u32", "u64"], result: "i32" },
 });
@@ -19,6 +21,7 @@ const FILTER_FLAG = { allowSpeculation: 4, newListener: 8, waitKillable: 32 };
 const IOCTL = { receive: 0xc0502100, send: 0xc0182101, setFlags: 0x40082104 };
 const SYNC_WAKE_UP = 1n;
 const CONTINUE = 1;
+const LISTENER_LINK = "anon_inode:seccomp notify";
 
 const BPF = { load: 0x20, jumpIfEqual: 0x15, jumpIfAnyBit: 0x45, return: 0x06 };
 const VERDICT = { allow: 0x7fff0000, notify: 0x7fc00000 };
@@ -70,34 +73,46 @@ function assemble(instructions: readonly Instruction[]): Uint32Array<ArrayBuffer
   return words;
 }
 
+/** The thread that made it cannot tell us its number. No child inherits one, so there is only ours. */
+function findListener(): Fd {
+  const isListener = (path: Path) => unless(["ENOENT"], () => readLink(path)) === LISTENER_LINK;
+  return new Fd(Number(basename(descriptorsOf(Deno.pid).find(isListener)!)));
+}
+
 /**
- * Filters the calling thread and all that it starts, for good. Returns the listener. A caller
- * without CAP_SYS_ADMIN must give up setuid programs for it, and `mayGiveUpPrivileges` allows that.
+ * Filters `thread` and all that it starts, for good. Returns the listener. A caller without
+ * CAP_SYS_ADMIN must give up setuid programs for it, and `mayGiveUpPrivileges` allows that.
  */
-export function trapCalls(traps: readonly Trap[], mayGiveUpPrivileges: boolean): Fd {
+export function trapCalls(
+  thread: BareThread,
+  traps: readonly Trap[],
+  mayGiveUpPrivileges: boolean,
+): Fd {
   // Letting a call go on came with Linux 5.5, and hearing that the last process has gone with 5.8.
   if (!releaseIsAtLeast(Deno.osRelease(), 5, 8)) {
     throw new Failure("Cannot watch a command's files: that takes Linux 5.8 or later");
   }
   const program = assemble(compile(traps));
   const flags = FILTER_FLAG.newListener | FILTER_FLAG.allowSpeculation;
-  const setFilter = (flags: number) => libc.seccomp(SYS_SECCOMP, SET_MODE_FILTER, flags, program);
+  const setFilter = (flags: number) =>
+    thread.call(["syscall", SYS_SECCOMP, SET_MODE_FILTER, flags, program]);
   const install = () => {
     // From Linux 5.19, a signal need not interrupt a call that the listener is looking at.
-    const fd = setFilter(flags | FILTER_FLAG.waitKillable);
-    return fd < 0 && errno() === ERRNO.EINVAL ? setFilter(flags) : fd;
+    const errno = setFilter(flags | FILTER_FLAG.waitKillable);
+    return errno === ERRNO.EINVAL ? setFilter(flags) : errno;
   };
-  let fd = install();
-  if (fd < 0 && errno() === ERRNO.EACCES) {
+  let errno = install();
+  if (errno === ERRNO.EACCES) {
     if (!mayGiveUpPrivileges) {
       throw new Failure("Cannot watch the files of a setuid command without being root");
     }
-    libc.prctl(PR_SET_NO_NEW_PRIVS, 1n, 0n, 0n, 0n);
-    fd = install();
+    thread.call(["prctl", PR_SET_NO_NEW_PRIVS, 1]);
+    errno = install();
   }
-  check(fd, "install a seccomp filter");
-  libc.ioctlValue(fd, IOCTL.setFlags, SYNC_WAKE_UP); // from Linux 6.6: switch to us at once
-  return new Fd(fd);
+  if (errno !== 0) throw new SystemError(errno, "install a seccomp filter");
+  const listener = findListener();
+  libc.ioctlValue(listener.fd, IOCTL.setFlags, SYNC_WAKE_UP); // from Linux 6.6: switch to us at once
+  return listener;
 }
 
 /** The listener's end. It looks at one waiting call at a time, kept in `notification`. */

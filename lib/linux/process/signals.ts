@@ -5,6 +5,7 @@ const libc = bind({
   kill: { parameters: ["i32", "i32"], result: "i32" },
   raise: { parameters: ["i32"], result: "i32" },
   sigaction: { parameters: ["i32", "buffer", "buffer"], result: "i32" },
+  pthread_sigmask: { parameters: ["i32", "buffer", "buffer"], result: "i32" },
   prctl: { parameters: ["i32", "u64"], result: "i32" },
 });
 
@@ -18,6 +19,8 @@ export type SignalName = keyof typeof SIGNAL;
 
 const ACTIONS = { default: 0, ignore: 1 };
 const SIGACTION_BYTES = 152;
+const SIGSET_BYTES = 128;
+const SIG_SETMASK = 2;
 const PR_SET_DUMPABLE = 4;
 
 /** A set of signals as the kernel keeps it. */
@@ -29,6 +32,28 @@ export function signalMask(...signals: readonly number[]): bigint {
 export function readSignalMask(pid: number, field: "SigIgn" | "ShdPnd"): bigint {
   const status = readAbout(pid, "status");
   return BigInt(`0x${new RegExp(`^${field}:\\s*(\\w+)`, "m").exec(status)?.[1] ?? 0}`);
+}
+
+/** The `sigset_t` of all signals. */
+export function allSignals(): Uint8Array<ArrayBuffer> {
+  return new Uint8Array(SIGSET_BYTES).fill(0xff);
+}
+
+/** The `sigset_t` of the signals that this thread blocks. */
+export function blockedSignals(): Uint8Array<ArrayBuffer> {
+  const blocked = new Uint8Array(SIGSET_BYTES);
+  libc.pthread_sigmask(SIG_SETMASK, null, blocked);
+  return blocked;
+}
+
+export function withSignalsBlocked<T>(work: () => T): T {
+  const usual = blockedSignals();
+  libc.pthread_sigmask(SIG_SETMASK, allSignals(), null);
+  try {
+    return work();
+  } finally {
+    libc.pthread_sigmask(SIG_SETMASK, usual, null);
+  }
 }
 
 /** A process that has gone needs no signal. */

@@ -1,7 +1,7 @@
 // Finding and starting a user's command as a shell would, with all that our caller gave us.
 import { Failure } from "../../base/errors.ts";
 import { quote } from "../../base/escape.ts";
-import { type Path } from "../../base/path.ts";
+import type { Path } from "../../base/path.ts";
 import { stat } from "../files/stat.ts";
 import { bind, cString, hasErrno, SystemError, unless } from "../libc.ts";
 import { getLimit, setLimit } from "../limits.ts";
@@ -58,19 +58,33 @@ export function gainsPrivileges({ file }: UserCommand): boolean {
     libc.getxattr(cString(file), capabilities, null, 0n) > 0;
 }
 
-function spawnProgramOrScript(command: UserCommand, close: number[]): number {
+type Spawn = (request: SpawnRequest) => number | Promise<number>;
+
+async function spawnProgramOrScript(
+  command: UserCommand,
+  close: number[],
+  spawn: Spawn,
+): Promise<number> {
   const { file, argv, environment, redirections: copy } = command;
   const request = { file, argv, environment, close, copy };
-  return unless(["ENOEXEC"], () => posixSpawn(request)) ??
-    posixSpawn({ ...request, file: SHELL, argv: [SHELL, "--" as Path, file, ...argv.slice(1)] });
+  try {
+    return await spawn(request);
+  } catch (error) {
+    if (!hasErrno(error, "ENOEXEC")) throw error;
+    const words = [SHELL, "--" as Path, file, ...argv.slice(1)];
+    return await spawn({ ...request, file: SHELL, argv: words });
+  }
 }
 
-/** Starts it from the calling thread, and returns its pid. */
-export function startCommand(command: UserCommand): number {
+/** Returns its pid. */
+export async function startCommand(
+  command: UserCommand,
+  spawn: Spawn = posixSpawn,
+): Promise<number> {
   const ours = getLimit("openFiles");
   setLimit("openFiles", { soft: command.openFileLimit, hard: ours.hard });
   try {
-    return inCallersDirectory((close) => spawnProgramOrScript(command, close));
+    return await inCallersDirectory((close) => spawnProgramOrScript(command, close, spawn));
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;
     throw new Failure(error.message, hasErrno(error, "ENOENT") ? NOT_FOUND : CANNOT_RUN);

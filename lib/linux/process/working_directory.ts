@@ -15,11 +15,11 @@ export function userPath(text: string): Path {
 }
 
 /** For starting a user's command. `start` is given the descriptors to keep from it. */
-export function inCallersDirectory<T>(start: (close: number[]) => T): T {
-  if (deletedDirectoryFd === undefined) return start([]);
+export async function inCallersDirectory<T>(start: (close: number[]) => Promise<T>): Promise<T> {
+  if (deletedDirectoryFd === undefined) return await start([]);
   check(libc.fchdir(deletedDirectoryFd), "enter the working directory");
   try {
-    return start([deletedDirectoryFd]);
+    return await start([deletedDirectoryFd]);
   } finally {
     Deno.chdir(ROOT);
   }
