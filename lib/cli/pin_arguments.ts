@@ -10,7 +10,7 @@ import type { OptionSpec } from "./command.ts";
 
 export const RESTART_OPTION: OptionSpec = {
   flags: "--restart",
-  description: "stop the services that keep a directory busy, and start them again",
+  description: "stop the services and containers in the way, and start them again",
 };
 
 /** Prints them, and returns the exit code. */

@@ -9,6 +9,7 @@ import { Failure } from "../base/errors.ts";
 import { join, toText } from "../base/path.ts";
 import type { Locations } from "../config/locations.ts";
 import { type Fd, O, open } from "../linux/fd.ts";
+import type { ContainerFacts } from "../linux/process/container_engines.ts";
 import {
   attempt,
   findProgram,
@@ -17,6 +18,7 @@ import {
   selfCommand,
 } from "../linux/process/process.ts";
 import { launcherEnvironmentOptions } from "./launcher_environment.ts";
+import { StoppedContainers } from "./restart_containers.ts";
 import { escapeArgument } from "./supervised.ts";
 import { isStopped, readUnitFacts } from "./unit_facts.ts";
 
@@ -28,16 +30,30 @@ function systemctl(...args: readonly string[]): readonly [string, ...string[]] {
   return ["systemctl", "--no-ask-password", ...args];
 }
 
+/** The units and containers that one operation has stopped. */
 export class StoppedUnits {
   readonly names: string[] = [];
+  readonly containers: ContainerFacts[] = [];
+  readonly #batches: StoppedContainers[] = [];
   readonly #holders: string[] = [];
   #lock: Fd | undefined;
 
   constructor(readonly locations: Locations) {}
 
   /** Returns once they have stopped. */
-  async stop(units: readonly string[]): Promise<void> {
+  async stop(units: readonly string[], containers: readonly ContainerFacts[]): Promise<void> {
     await this.#holdUp(units);
+    if (units.length > 0) await this.#stopUnits(units);
+    for (const [engine, own] of Map.groupBy(containers, ({ engine }) => engine)) {
+      const batch = new StoppedContainers(this.locations, engine, own);
+      batch.queueStart(this.#holders);
+      this.#batches.push(batch);
+      this.containers.push(...own);
+      await batch.stop();
+    }
+  }
+
+  async #stopUnits(units: readonly string[]): Promise<void> {
     this.names.push(...units);
     await run(systemctl("restart", "--no-block", ONLY_THESE, "--", ...units));
     const isStopping = async () =>
@@ -49,6 +65,12 @@ export class StoppedUnits {
   async start(): Promise<Failure[]> {
     if (this.#holders.length > 0) await attempt(systemctl("stop", ...this.#holders));
     this.#lock?.close();
+    const failures = await this.#startUnits();
+    for (const batch of this.#batches) failures.push(...await batch.waitForStart());
+    return failures;
+  }
+
+  async #startUnits(): Promise<Failure[]> {
     if (this.names.length === 0) return [];
     if ((await attempt(systemctl("start", ONLY_THESE, "--", ...this.names))).code === 0) return [];
     return (await readUnitFacts(this.names)).filter(({ ActiveState }) => ActiveState !== "active")
@@ -75,7 +97,7 @@ export class StoppedUnits {
     const properties = [
       "Type=oneshot",
       "DefaultDependencies=no",
-      `Before=${[...spellings].join(" ")}`,
+      ...units.length > 0 ? [`Before=${[...spellings].join(" ")}`] : [],
       "SuccessExitStatus=1 75 SIGTERM",
       "KillMode=process",
       ...journalctl ? [`ExecStartPost=-${journalctl} --flush`] : [],

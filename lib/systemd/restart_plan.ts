@@ -48,6 +48,17 @@ export function serviceOf(pid: number): string | undefined {
     : undefined;
 }
 
+/**
+ * The service that runs the container of `pid`, and is restarted in its place. One that only started
+ * it is none, as podman-restart.service: it would also start containers that were not running.
+ */
+export async function serviceOfContainer(pid: number): Promise<string | undefined> {
+  const service = serviceOf(pid);
+  if (service === undefined || service === "podman.service") return undefined;
+  const [facts] = await readUnitFacts([service]);
+  return facts?.MainPID === "0" ? undefined : service;
+}
+
 /** The units with a login in them, as on a machine whose sshd does without logind, or with us. */
 export function unitsWithLogins(): Set<string | undefined> {
   const pids = [Deno.pid, ...listProcesses().filter(descendsFromLogin)];

@@ -4,7 +4,7 @@ import { run } from "../linux/process/process.ts";
 // deno-fmt-ignore
 const PROPERTIES = [
   "Id", "Names", "ActiveState", "Job", "Type", "RefuseManualStart", "RefuseManualStop", "Accept",
-  "Listen", "Paths", "Triggers", "TriggeredBy", "RequiredBy", "BoundBy", "ConsistsOf",
+  "Listen", "Paths", "Triggers", "TriggeredBy", "RequiredBy", "BoundBy", "ConsistsOf", "MainPID",
 ] as const;
 
 /** A list is its items with spaces between. Only Listen and Paths have a line for each. */

@@ -1,3 +1,4 @@
+import { startForgottenContainers } from "../../systemd/restart_containers.ts";
 import { recover as recoverPins } from "../../write_cache/operations.ts";
 import { report } from "../../write_cache/report.ts";
 import type { CommandSpec } from "../command.ts";
@@ -11,7 +12,9 @@ export const recover: CommandSpec = {
     "Pins that are still mounted stay. Each of the others gets its last checkpoint, or all\n" +
     "that is still in RAM. If its disk copy has changed meanwhile, both versions are kept.",
   untrackedReads: true,
-  run({ locations }) {
-    return report(recoverPins(commandContext(locations)), "Nothing to recover");
+  async run({ locations }) {
+    const results = recoverPins(commandContext(locations));
+    await startForgottenContainers(locations);
+    return report(results, "Nothing to recover");
   },
 };

@@ -86,6 +86,6 @@ export function containerOf(pid: number): Container | undefined {
 }
 
 /** `the Docker container "db"`. */
-export function nameContainer({ engine, name }: Container): string {
+export function nameContainer({ engine, name }: Pick<Container, "engine" | "name">): string {
   return `the ${engine === "docker" ? "Docker" : "Podman"} container "${name}"`;
 }

@@ -27,6 +27,10 @@ export function descriptorsOf(pid: number): Path[] {
   return entries.map(({ name }) => join(directory, name));
 }
 
+export function workingDirectoryOf(pid: number): Path | undefined {
+  return unless(GONE_OR_FORBIDDEN, () => readLink(`/proc/${pid}/cwd` as Path));
+}
+
 export interface FileMapping {
   pid: number;
   /** On btrfs and overlayfs this is not the one that `stat` gives. */

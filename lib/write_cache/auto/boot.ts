@@ -9,6 +9,7 @@ import type { Locations } from "../../config/locations.ts";
 import { sizeInBytes } from "../../config/size.ts";
 import { readMemInfo } from "../../linux/memory/meminfo.ts";
 import { readAwaitedMounts } from "../../linux/mounts/fstab.ts";
+import { startForgottenContainers } from "../../systemd/restart_containers.ts";
 import { performTask } from "../keeper/pin_task.ts";
 import { askForMoreTime, runPinTask } from "../keeper/pin_task_process.ts";
 import { writeBackAll } from "../keeper/save_everything.ts";
@@ -52,7 +53,7 @@ async function makePins(locations: Locations): Promise<void> {
 
 /** Never fails: systemd would then not ask us to unpin. The controller tries again what is left. */
 export async function startPins(locations: Locations): Promise<void> {
-  for (const stage of [recoverPins, makePins]) {
+  for (const stage of [recoverPins, makePins, startForgottenContainers]) {
     try {
       await stage(locations);
     } catch (error) {

@@ -8,17 +8,22 @@ import type { Locations } from "../../config/locations.ts";
 import { SystemError } from "../../linux/libc.ts";
 import { sharesMountsWithInit } from "../../linux/mounts/namespaces.ts";
 import { withNextStep } from "../../linux/next_step.ts";
+import type { ContainerFacts } from "../../linux/process/container_engines.ts";
+import { type Container, containerOf, nameContainer } from "../../linux/process/containers.ts";
 import { processExists } from "../../linux/process/process_tree.ts";
 import { suspendPaths } from "../../protocol/suspend_path.ts";
+import { inStartOrder, planContainerRestart } from "../../systemd/container_plan.ts";
 import { StoppedUnits } from "../../systemd/restart.ts";
 import {
   planRestart,
   type RestartPlan,
   serviceOf,
+  serviceOfContainer,
   unitsListeningIn,
   unitsWithLogins,
 } from "../../systemd/restart_plan.ts";
 import { systemdIsRunning } from "../../systemd/service.ts";
+import { containerProcessesAt } from "./busy_containers.ts";
 import { DirectoryBusy, nameProcess } from "./busy_processes.ts";
 import { usersOf } from "./known_users.ts";
 
@@ -32,6 +37,17 @@ export interface WaysOn {
   withRestart: string;
   /** A sentence that starts with "Or". */
   withReboot?: string;
+}
+
+interface Users {
+  services: Set<string>;
+  /** By id. */
+  containers: Map<string, Container>;
+  strangers: string[];
+}
+
+interface FreeingPlan extends RestartPlan {
+  containers: ContainerFacts[];
 }
 
 function listed(names: readonly string[]): string {
@@ -49,42 +65,65 @@ function lastingUsers({ path, busy }: DirectoryBusy): number[] {
   ];
 }
 
-async function planFreeing(failure: DirectoryBusy): Promise<RestartPlan> {
-  const refusal = (objection: string) => ({ units: [], triggers: [], objections: [objection] });
+/** The services and containers that `pids` belong to, and a clause for each that has neither. */
+async function sortUsers(pids: readonly number[], directory: Path): Promise<Users> {
+  const users: Users = { services: new Set(), containers: new Map(), strangers: [] };
+  for (const pid of pids) {
+    const container = containerOf(pid);
+    const units = pid === 1
+      ? await unitsListeningIn(directory)
+      : [(container ? await serviceOfContainer(pid) : serviceOf(pid)) ?? []].flat();
+    for (const unit of units) users.services.add(unit);
+    if (units.length > 0 || !processExists(pid)) continue;
+    if (container) users.containers.set(container.id, container);
+    else users.strangers.push(`${nameProcess(pid)} is no part of a service`);
+  }
+  return users;
+}
+
+async function planFreeing(failure: DirectoryBusy): Promise<FreeingPlan> {
+  const refusal = (why: string) => ({ units: [], triggers: [], containers: [], objections: [why] });
   if (!systemdIsRunning() || !sharesMountsWithInit()) return refusal("systemd does not run here");
   if (failure.busy.lasting && failure.busy.pids.length === 0) {
     return refusal("no process is the cause");
   }
-  const [users, strangers] = [new Set<string>(), [] as string[]];
-  for (const pid of lastingUsers(failure)) {
-    const units = pid === 1 ? await unitsListeningIn(failure.path) : [serviceOf(pid) ?? []].flat();
-    for (const unit of units) users.add(unit);
-    if (units.length === 0 && processExists(pid)) {
-      strangers.push(`${nameProcess(pid)} is no part of a service`);
-    }
-  }
-  const plan = await planRestart([...users], unitsWithLogins());
-  return { ...plan, objections: [...strangers.slice(0, 1), ...plan.objections] };
+  // All the containers are found at once, so that none is stopped if another may not be.
+  const pids = new Set([...lastingUsers(failure), ...containerProcessesAt(failure.path)]);
+  const users = await sortUsers([...pids], failure.path);
+  const { containers, services, objections } = await planContainerRestart([
+    ...users.containers.values(),
+  ]);
+  const plan = await planRestart([...new Set([...users.services, ...services])], unitsWithLogins());
+  return {
+    ...plan,
+    containers,
+    objections: [...users.strangers.slice(0, 1), ...objections, ...plan.objections],
+  };
 }
 
-function advise(
-  failure: DirectoryBusy,
-  { units, triggers, objections }: RestartPlan,
-  ways: WaysOn,
-): Failure {
-  const services = units.filter((name) => !triggers.includes(name));
+function listedWithContainers(
+  units: readonly string[],
+  containers: readonly ContainerFacts[],
+): string {
+  const names = containers.map(({ engine, Name }) => nameContainer({ engine, name: Name }));
+  return listed([...units, ...names]);
+}
+
+function advise(failure: DirectoryBusy, plan: FreeingPlan, ways: WaysOn): Failure {
+  const { units, triggers, containers, objections } = plan;
+  const toStop = listedWithContainers(units.filter((name) => !triggers.includes(name)), containers);
   const lines = [failure.message];
-  if (services.length > 0) {
+  if (toStop) {
     const startedBy = triggers.length > 0 ? `, which ${listed(triggers)} would start again` : "";
-    lines.push(`That takes stopping ${listed(services)}${startedBy}.`);
+    lines.push(`That takes stopping ${toStop}${startedBy}.`);
   }
-  if (objections.length > 0 && (ways.restart || services.length > 0)) {
+  if (objections.length > 0 && (ways.restart || toStop)) {
     lines.push(
       printable(
         `--restart cannot free it: ${objections.join("; ")}. Free it yourself, and try again.`,
       ),
     );
-  } else if (services.length > 0 && !ways.restart) {
+  } else if (toStop && !ways.restart) {
     lines.push(`To have that done, and everything started again, run: ${ways.withRestart}`);
   }
   return new Failure([...lines, ways.withReboot ?? []].flat().join("\n"), EXIT.busy);
@@ -98,18 +137,20 @@ async function tryUntilFree(
 ): Promise<Failure[]> {
   for (;;) {
     const failures: Failure[] = [];
-    const units = new Set<string>();
+    const plans: FreeingPlan[] = [];
     for (const failure of await work()) {
       const plan = failure instanceof DirectoryBusy ? await planFreeing(failure) : undefined;
       failures.push(plan ? advise(failure as DirectoryBusy, plan, ways) : failure);
-      if (ways.restart && plan?.objections.length === 0) {
-        plan.units.forEach((unit) => units.add(unit));
-      }
+      if (ways.restart && plan?.objections.length === 0) plans.push(plan);
     }
-    const more = [...units.difference(new Set(stopped.names))];
-    if (more.length === 0) return failures;
-    log.info(`Stopping ${listed(more)}`);
-    await stopped.stop(more);
+    const units = [...new Set(plans.flatMap(({ units }) => units))]
+      .filter((name) => !stopped.names.includes(name));
+    const byId = new Map(plans.flatMap(({ containers }) => containers).map((it) => [it.Id, it]));
+    for (const { Id } of stopped.containers) byId.delete(Id);
+    const containers = inStartOrder([...byId.values()]);
+    if (units.length + containers.length === 0) return failures;
+    log.info(`Stopping ${listedWithContainers(units, containers)}`);
+    await stopped.stop(units, containers);
   }
 }
 
@@ -132,6 +173,7 @@ export async function whileFree(
     if (!(error instanceof Failure)) throw error; // our end starts them too
     failures.push(error instanceof SystemError ? new Failure(withNextStep(error)) : error);
   }
-  if (stopped.names.length > 0) log.info(`Starting ${listed(stopped.names)} again`);
+  const toStart = listedWithContainers(stopped.names, stopped.containers);
+  if (toStart) log.info(`Starting ${toStart} again`);
   return [...failures, ...await stopped.start()];
 }

@@ -3,6 +3,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Locations } from "../../config/locations.ts";
 import { sharesMountsWithInit } from "../../linux/mounts/namespaces.ts";
 import { machineIsStopping, systemdIsRunning } from "../../systemd/service.ts";
+import { endContainersForShutdown } from "../checks/busy_containers.ts";
+import { listPins } from "../status.ts";
 import { askForMoreTime, runPinTask } from "./pin_task_process.ts";
 
 /** A process that is only just ending may still hold a file. */
@@ -20,6 +22,11 @@ export async function writeBackAll(locations: Locations, ids?: string[]): Promis
   for (let tries = 1;; tries++) {
     if ((await runPinTask({ locations, step }, askForMoreTime)).failure === undefined) return true;
     if (tries === UNPIN_TRIES) return false;
+    if (tries === 1 && await machineIsStopping()) {
+      const pins = listPins(locations).filter(({ id }) => ids?.includes(id) ?? true);
+      askForMoreTime();
+      await endContainersForShutdown(pins.map(({ path }) => path));
+    }
     await sleep(1000);
   }
 }

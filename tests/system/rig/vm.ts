@@ -261,6 +261,21 @@ export class Vm {
     await this.put(`${await build("archives.sh", suite, image, ...packages)}/archives`, path);
   }
 
+  /** Adds the files of these packages, and runs none of their scripts. The host does the slow unpacking. */
+  async unpackPackages(packages) {
+    const { suite, image } = this.#platform;
+    const archives = `${await build("archives.sh", suite, image, ...packages)}/archives`;
+    const unpack = `for package in "$1"/*.deb; do
+        dpkg-deb --fsys-tarfile "$package" | tar -x -C "$2" --exclude=./usr/share/doc
+      done
+      tar -cf - -C "$2" . | dd of="$3" bs=1M conv=notrunc status=none`;
+    await sh(unpack, archives, this.#rig.mkdir("unpacked"), this.#path("inbox"));
+    await this.sh(
+      'tar -xf "$1" -b 2048 --keep-directory-symlink --no-overwrite-dir -C /; ldconfig',
+      INBOX,
+    );
+  }
+
   /** All that the kernel and systemd have written to the serial console, over every boot. */
   console() {
     return Deno.readTextFileSync(this.#path("console"));
