@@ -12,7 +12,7 @@ import { hasErrno } from "../linux/libc.ts";
 import { readMemInfo } from "../linux/memory/meminfo.ts";
 import { whyNotScanned } from "../read_cache/scan/reach.ts";
 import { resolveTrusted } from "../write_cache/checks/eligibility.ts";
-import { foreseeRefusal, whyNothingToPinIn } from "../write_cache/checks/foresee.ts";
+import { predictRefusal, whyNothingToPinIn } from "../write_cache/checks/predict_refusal.ts";
 
 type PathCheck = (path: Path, index: number) => string | undefined;
 
@@ -39,10 +39,10 @@ function whyNotKept(path: Path, config: Config): string | undefined {
 function reviewPins({ write_cache }: Config, locations: Locations): Problem[] {
   const earlier = new Set<Path>();
   const paths = write_cache.pinned_paths.map(({ path }) => path);
-  return reviewPaths(["write_cache", "pinned_paths"], paths, (path) => {
+  return reviewPaths(["write_cache", "pinned_paths"], paths, (path, index) => {
     const resolved = ignoring(Failure, () => resolveTrusted(path)) ?? path;
     if (earlier.has(resolved)) return `${quote(resolved)} is listed twice. Remove one entry`;
-    const refusal = foreseeRefusal(path, locations, [...earlier]);
+    const refusal = predictRefusal(write_cache.pinned_paths[index]!, locations, [...earlier]);
     if (refusal === undefined) earlier.add(resolved);
     return refusal && `${quote(path)} cannot be pinned: ${refusal.message}`;
   });

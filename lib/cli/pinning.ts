@@ -3,7 +3,7 @@ import { EXIT, Failure, failureOf } from "../base/errors.ts";
 import { quote, shellWord } from "../base/escape.ts";
 import { log } from "../base/output/log.ts";
 import { print } from "../base/output/output.ts";
-import { isWithin, type Path } from "../base/path.ts";
+import { isWithin, join, type Path } from "../base/path.ts";
 import { formatDuration } from "../base/units.ts";
 import { loadConfig } from "../config/load.ts";
 import type { Locations } from "../config/locations.ts";
@@ -24,6 +24,7 @@ import { pin, type PinRequest, type PinResult } from "../write_cache/pin.ts";
 import { report } from "../write_cache/report.ts";
 import { FOR_OVERLAYS } from "../write_cache/store/filesystems.ts";
 import { refuseOtherLayout } from "../write_cache/store/ram_layout.ts";
+import type { PinRecord } from "../write_cache/store/records.ts";
 import { commandContext, reportFailures } from "./pin_arguments.ts";
 import { checkSavable, savePins } from "./saved_pins.ts";
 
@@ -45,15 +46,20 @@ function refuseOverlaps(entries: readonly PinnedPath[]): void {
   }
 }
 
-function describePin({ path, copy }: PinResult): string[] {
+function describeRisk({ copy, scratch }: PinRecord): string[] {
+  if (scratch) return ["It is now a mount point."];
   const mountPoint = copy?.isFile
-    ? "It is now a mount point, so it can no longer be renamed, replaced or removed."
-    : "It is now a mount point,";
-  const lines = [
-    `Pinned ${quote(path)}. ${mountPoint} ${copy?.isFile ? "Its fsync" : "and fsync in it"} ` +
-    "reaches only RAM:",
+    ? "It is now a mount point, so it can no longer be renamed, replaced or removed. Its fsync"
+    : "It is now a mount point, and fsync in it";
+  return [
+    `${mountPoint} reaches only RAM:`,
     "a power cut loses what was written since the last checkpoint.",
   ];
+}
+
+function describeNewPin(record: PinRecord): string[] {
+  const { path, copy } = record;
+  const lines = [`Pinned ${quote(path)}. ${describeRisk(record).join("\n")}`];
   if (copy === undefined) return lines;
   const why = copy.isFile || FOR_OVERLAYS.includes(copy.filesystem)
     ? ""
@@ -61,12 +67,20 @@ function describePin({ path, copy }: PinResult): string[] {
   return [...lines, `This is a copy pin${why}: all of it is in RAM, and is read from there too.`];
 }
 
-function announcePin(result: PinResult, intervalSeconds: number): void {
+/** `configuredSeconds` is the interval of a pin that has none of its own. */
+function announcePin(result: PinResult, configuredSeconds: number): void {
+  const { path, scratch, except = [], intervalSeconds = configuredSeconds } = result.record;
   report({ outcomes: result.recovered ? [result.recovered] : [], failures: [] });
   for (const warning of result.warnings) log.warn(warning);
-  if (result.alreadyPinned) print(`${quote(result.path)} is already pinned.`);
-  else print(...describePin(result));
-  print(`One is made every ${formatDuration(intervalSeconds)}.`);
+  print(
+    ...result.alreadyPinned ? [`${quote(path)} is already pinned.`] : describeNewPin(result.record),
+    scratch
+      ? "It is a scratch pin: what is written to it is dropped at unpin, at a reboot, and if it fills."
+      : `${result.alreadyPinned ? "A checkpoint" : "One"} is made every ${
+        formatDuration(intervalSeconds)
+      }.`,
+    ...except.map((exception) => `${quote(join(path, exception))} stays on the disk.`),
+  );
 }
 
 /** Prints what holds for all the pins alike. */
@@ -89,8 +103,13 @@ async function saveForBoot(locations: Locations, entries: readonly PinnedPath[])
   print(`${subject} effect at the next boot${condition}.`);
 }
 
-function flagsOf({ copy, sync_interval_seconds: seconds }: PinnedPath): string {
-  return [...copy ? ["--copy "] : [], ...seconds ? [`--interval ${seconds}s `] : []].join("");
+function flagsOf({ path, copy, scratch, except = [], sync_interval_seconds }: PinnedPath): string {
+  return [
+    copy && "--copy ",
+    scratch && "--scratch ",
+    sync_interval_seconds && `--interval ${sync_interval_seconds}s `,
+    ...except.map((exception) => `--except ${shellWord(join(path, exception))} `),
+  ].filter(Boolean).join("");
 }
 
 /** The commands that pin `entries`: one for each set of options. */
@@ -113,11 +132,15 @@ function waysOn(entries: readonly PinnedPath[], { save, restart = false }: Pinni
 /** What the entry does not say is taken from the config's entry for the same path. */
 function requestFor(entry: PinnedPath, settings: Settings, save: boolean = false): PinRequest {
   const { path, sync_interval_seconds: seconds } = entry;
+  const configured = entryOf(settings, path);
   return {
     path,
     origin: save ? "configured" : "manual",
     areaBytes: sizeInBytes(settings.tmpfs_size, readMemInfo().totalBytes),
-    copy: entry.copy ?? entryOf(settings, path)?.copy,
+    copy: entry.copy ?? configured?.copy,
+    // Whoever asks for an interval wants checkpoints.
+    scratch: entry.scratch ?? (seconds === undefined && configured?.scratch),
+    except: entry.except ?? configured?.except,
     // A saved interval lives in the config alone, so that a later edit there takes effect.
     intervalSeconds: save && seconds !== undefined ? null : seconds,
   };
@@ -155,9 +178,8 @@ export async function pinAll(
       waiting.delete(entry.path);
       // The controller waits meanwhile, and so never sees the pin without its entry.
       if (save) await savePins(locations, [entry]);
-      const result = results.at(-1)!;
-      const seconds = entry.sync_interval_seconds ?? result.intervalSeconds;
-      announcePin(result, seconds ?? syncIntervalOf(settings, result.path));
+      const seconds = entry.sync_interval_seconds ?? syncIntervalOf(settings, entry.path);
+      announcePin(results.at(-1)!, seconds);
     }
     return [...latestFailures.values()];
   };

@@ -30,6 +30,8 @@ function putEntry(draft: Draft, entry: PinnedPath): void {
   const saved = entryOf(resolveSettings(draft.config), entry.path);
   const given = Object.entries(entry).filter(([, value]) => value !== undefined);
   const merged = { ...saved, ...Object.fromEntries(given), path: entry.path };
+  // Whoever asks for an interval wants checkpoints.
+  if (entry.sync_interval_seconds !== undefined) delete merged.scratch;
   if (JSON.stringify(merged) === JSON.stringify(saved)) return;
   draft.removePaths("write_cache.pinned_paths", (other) => resolveEntry(other) === entry.path);
   draft.addPin(merged);

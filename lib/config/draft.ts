@@ -71,6 +71,7 @@ export class Draft {
   }
 
   addPin(entry: PinnedPath): void {
+    entry.except?.forEach(requireText);
     this.#add("write_cache.pinned_paths", entry.path, serializePinnedPath(entry), []);
   }
 

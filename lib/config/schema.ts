@@ -1,6 +1,6 @@
 // Every setting: what it accepts, and its default.
 import * as v from "valibot";
-import { normalize, type Path, PATH_MAX, toPath } from "../base/path.ts";
+import { isWithin, join, normalize, type Path, PATH_MAX, toPath } from "../base/path.ts";
 import { parseDuration } from "./duration.ts";
 import { DEFAULT_EXCLUDES } from "./excludes.ts";
 import { compileGlob, MAX_GLOB_LENGTH } from "./glob.ts";
@@ -120,17 +120,48 @@ const globs = v.pipe(
   ),
 );
 
+const EXCEPTION = 'a directory inside "path", such as "backups"';
+const exception = v.pipe(
+  shortText(PATH_MAX),
+  setting<Path>(
+    EXCEPTION,
+    (value) => typeof value === "string" && /^[^\0]+$/.test(value) ? toPath(value) : undefined,
+  ),
+);
+
+/** The way from `pin` down to `exception`, which is absolute or begins at `pin`, if there is one. */
+export function pathBelow(pin: Path, exception: Path): Path | undefined {
+  const full = normalize(exception.startsWith("/") ? exception : join(pin, exception));
+  return full !== pin && isWithin(full, pin) ? full.slice(pin.length + 1) as Path : undefined;
+}
+
 /** What an entry of pinned_paths may say. What it leaves out is as for every pin. */
 const PIN_SETTINGS = {
   path,
   copy: v.optional(choice(true, false)),
   sync_interval_seconds: v.optional(interval),
+  scratch: v.optional(choice(true, false)),
+  /** Once it is read, each path begins at the top of the pin. */
+  except: v.optional(v.array(exception, 'a list of directories, such as ["backups"]')),
 };
 export type PinnedPath = v.InferOutput<v.ObjectSchema<typeof PIN_SETTINGS, undefined>>;
 
+const pinnedPathWithSettings = v.pipe(
+  v.object(PIN_SETTINGS, 'a "path" in this entry'),
+  v.forward(
+    v.check(({ path, except = [] }) => except.every((it) => pathBelow(path, it)), EXCEPTION),
+    ["except"],
+  ),
+  v.transform((entry) =>
+    entry.except
+      ? { ...entry, except: entry.except.map((it) => pathBelow(entry.path, it)!) }
+      : entry
+  ),
+);
+
 const pinnedPath = v.lazy((value): Setting<PinnedPath> =>
   typeof value === "object" && value !== null && !Array.isArray(value)
-    ? v.object(PIN_SETTINGS, 'a "path" in this entry')
+    ? pinnedPathWithSettings
     : v.pipe(path, v.transform((path) => ({ path })))
 );
 

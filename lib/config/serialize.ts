@@ -3,7 +3,8 @@ import type { PinnedPath } from "./schema.ts";
 import { serializeSize, type Size } from "./size.ts";
 
 /** An entry with no settings of its own is only its path, as every release has shown it. */
-export function serializePinnedPath({ path, ...settings }: PinnedPath): string | object {
+export function serializePinnedPath({ path, except, ...others }: PinnedPath): string | object {
+  const settings = { ...others, except: except?.map(toText) };
   const own = Object.entries(settings).filter(([, value]) => value !== undefined);
   return own.length === 0 ? toText(path) : { path: toText(path), ...Object.fromEntries(own) };
 }

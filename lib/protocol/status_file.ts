@@ -49,6 +49,10 @@ const pinSchema = v.object({
   writes_per_second: v.number(),
   /** Whether it is a copy pin. */
   copy: v.boolean(),
+  /** Whether it is never saved. */
+  scratch: v.optional(v.boolean()),
+  /** Its subdirectories that stay on the disk. */
+  except: v.optional(v.array(v.string())),
   ram_kind: v.optional(v.picklist(RAM_KINDS)),
   /** Its changed files, or all those of a copy pin, before compression, whether in RAM or spilled. */
   data_bytes: v.number(),

@@ -7,7 +7,7 @@ import { SystemError } from "../linux/libc.ts";
 import { checkpoint } from "./checkpoint/checkpoint.ts";
 import { tendArea } from "./ram_disk/keepers.ts";
 import { applyLimits } from "./ram_disk/limits.ts";
-import { followMove, type Outcome, recoverPin } from "./recover.ts";
+import { ended, followMove, type Outcome, recoverPin } from "./recover.ts";
 import { beginOperation, type Context, lockPin, waitForEmptyings } from "./store/context.ts";
 import { openLiveDisk } from "./store/live_pin.ts";
 import { type PinRecord, readRecord, readRecords, recordFile } from "./store/records.ts";
@@ -109,12 +109,12 @@ export function sync(context: Context, selection?: Selection): Results {
   return forMounted(context, selection, (record) => {
     using disk = openLiveDisk(context.locations, record);
     checkpoint(context, record, disk);
-    return { path: record.path, result: "synced" };
+    return { path: record.path, result: record.scratch ? "not-saved" : "synced" };
   });
 }
 
 export function unpin(context: Context, selection?: Selection): Results {
   return forMounted(context, selection, (record) => {
-    return { path: record.path, result: "written-back", kept: unpinMounted(context, record) };
+    return ended(record, unpinMounted(context, record));
   });
 }

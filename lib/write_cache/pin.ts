@@ -1,6 +1,6 @@
 import { ActionFailure } from "../base/errors.ts";
 import { quote, shellWord } from "../base/escape.ts";
-import type { Path } from "../base/path.ts";
+import { isWithin, type Path } from "../base/path.ts";
 import { formatBytes } from "../base/units.ts";
 import type { Locations } from "../config/locations.ts";
 import type { Fd } from "../linux/fd.ts";
@@ -27,6 +27,7 @@ import {
 } from "./checks/busy_processes.ts";
 import { checkFit, chooseCopy, warnOfCopy } from "./checks/copy_choice.ts";
 import { checkContents, checkTarget, type Inventory, resolveTarget } from "./checks/eligibility.ts";
+import { outermost } from "./checks/exceptions.ts";
 import { checkOtherMounts, placeOf } from "./checks/other_mounts.ts";
 import {
   refuseLastingWatchers,
@@ -73,6 +74,7 @@ import {
 import { Refusal } from "./store/refusal.ts";
 import { digestOf } from "./store/snapshot.ts";
 import { prepareCopy } from "./view/copy_in.ts";
+import { bindExceptions, makePlaceholders } from "./view/exceptions.ts";
 import { MountStack, viewOf } from "./view/mount_stack.ts";
 import { createView, fillRamDisk } from "./view/view.ts";
 
@@ -86,6 +88,10 @@ export interface PinRequest {
   areaBytes: number;
   /** Make a copy pin even where an overlay would do. */
   copy?: boolean;
+  /** Save nothing. */
+  scratch?: boolean;
+  /** Subdirectories that stay on the disk, by their paths from the top of the pin. */
+  except?: readonly Path[];
   /** The pin's own time between checkpoints. Null has a pin that exists go by the config again. */
   intervalSeconds?: number | null;
   /** Files that services which are stopped now had open for writing, and will open again. */
@@ -98,9 +104,7 @@ export interface PinResult {
   alreadyPinned: boolean;
   /** Of a new pin. */
   ram?: RamDiskUse;
-  copy?: PinRecord["copy"];
-  /** Of a pin that was there already, and has one of its own. */
-  intervalSeconds?: number;
+  record: PinRecord;
   warnings: string[];
   /** An earlier pin of the same directory had to be recovered first. */
   recovered?: Outcome;
@@ -126,6 +130,7 @@ function checkRoomForPin(locations: Locations, areaBytes: number): void {
 
 function newRecord({ path, target, mount }: Candidate, request: PinRequest): PinRecord {
   const home = chooseHome(path, target);
+  const except = outermost(request.except ?? []);
   const record: PinRecord = {
     version: 2,
     id: randomName(),
@@ -134,6 +139,8 @@ function newRecord({ path, target, mount }: Candidate, request: PinRequest): Pin
     origin: request.origin,
     pinnedAtEpoch: Date.now() / 1000,
     intervalSeconds: request.intervalSeconds ?? undefined,
+    scratch: request.scratch || undefined,
+    except: except.length > 0 ? except : undefined,
     copy: chooseCopy(request, target, mount),
     home,
     storeIsInside: home === path,
@@ -162,6 +169,7 @@ function mountView(context: Context, stack: MountStack, candidate: Candidate): v
   const { target, mount, newestCtimeNs } = candidate;
   using view = createView(locations, record, target, mount.options);
   if (view === undefined) throw new Busy("another program has got into its RAM disk");
+  if (record.except) record.placeholders = makePlaceholders(locations, record, view);
   using disk = openLiveDisk(locations, record);
   const pristine = digestOf(listStillLayer(context, record, disk, () => {}));
   const nowNs = BigInt(Date.now() + 1) * 1_000_000n;
@@ -172,7 +180,7 @@ function mountView(context: Context, stack: MountStack, candidate: Candidate): v
     pristine,
   });
   noteCheckpoint(locations, record, { lastSyncEpoch: record.pinnedAtEpoch });
-  stack.replaceBarrier(view);
+  stack.replaceBarrier(view, () => bindExceptions(locations, record, view));
 }
 
 function warnOfLargeFile(
@@ -203,7 +211,8 @@ function switchOver(
   using barrier = stack.newBarrier();
   try {
     stack.coverDirectory(barrier, target);
-    const warnings = checkOtherMounts(placeOf(path, mount), readMounts(), listMountNamespaces());
+    const place = placeOf(path, mount, stack.record.except);
+    const warnings = checkOtherMounts(place, readMounts(), listMountNamespaces());
     waitForUsers(users, waitMs);
     refuseWatchers(candidate.watches);
     syncFilesystem(target); // checkpoints build on the disk copy
@@ -222,10 +231,10 @@ function makePin(
   path: Path,
   others: Path[],
   newPinsLock: Fd,
-): Pick<PinResult, "ram" | "copy" | "warnings"> {
+): Pick<PinResult, "ram" | "record" | "warnings"> {
   const { locations } = context;
   const { areaBytes } = request;
-  const mount = checkTarget(path, locations, others);
+  const mount = checkTarget(path, locations, others, request.except);
   using target = openTarget(path);
   checkRoomForPin(locations, areaBytes);
   const writers = findUsers(diskUsers(path, fstat(target).device, mount)).filter((use) =>
@@ -240,6 +249,7 @@ function makePin(
     target,
     ticker(context, path, "examining"),
     workingSet,
+    request.except,
   );
   const users = diskUsers(path, fstat(target).device, mount, inodes);
   const watches = watchesAmong(inodes, target, mount);
@@ -273,25 +283,39 @@ function makePin(
     const warnings = whenFree((waitMs) => switchOver(context, stack, candidate, waitMs));
     noteLeftUnpinned(locations, path);
     const own = copy ? warnOfCopy(record, target) : warnOfLargeFile(largest, ram, areaBytes);
-    return { ram, copy, warnings: [...warnings, ...own, ...warnOfCharges(ram.kind)] };
+    return { ram, record, warnings: [...warnings, ...own, ...warnOfCharges(ram.kind)] };
   } catch (error) {
     if (viewOf(record) === undefined) undoPin(context, record);
     throw error;
   }
 }
 
+/** What a pin is cannot be changed while it is mounted. */
+function warnOfDifferences(request: PinRequest, earlier: PinRecord): string[] {
+  const isExcepted = (path: Path) => earlier.except?.some((it) => isWithin(path, it));
+  const differences = [
+    request.copy && !earlier.copy && "It is an overlay. For a copy",
+    request.scratch && !earlier.scratch && "It is being saved. For a scratch pin",
+    !(request.except ?? []).every(isExcepted) && "It lacks those exceptions. To have them",
+  ];
+  return differences.filter(Boolean)
+    .map((text) => `${text}, first run: sudo ramcache unpin ${shellWord(earlier.path)}`);
+}
+
 function adopt({ locations }: Context, request: PinRequest, earlier: PinRecord): PinResult {
-  const { path, copy } = earlier;
+  const { path } = earlier;
   if (earlier.origin === "automatic" && request.origin !== "automatic") {
     updateRecord(locations, earlier, { origin: request.origin });
   }
   if (request.intervalSeconds !== undefined) {
     updateRecord(locations, earlier, { intervalSeconds: request.intervalSeconds ?? undefined });
   }
-  const warnings = request.copy && !copy
-    ? [`It is an overlay. For a copy, first run: sudo ramcache unpin ${shellWord(path)}`]
-    : [];
-  return { path, alreadyPinned: true, copy, intervalSeconds: earlier.intervalSeconds, warnings };
+  return {
+    path,
+    alreadyPinned: true,
+    record: earlier,
+    warnings: warnOfDifferences(request, earlier),
+  };
 }
 
 function pinResolved(context: Context, request: PinRequest, path: Path): PinResult {

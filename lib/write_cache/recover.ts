@@ -5,9 +5,8 @@ import { basename, dirname, join, type Path, ROOT } from "../base/path.ts";
 import { UnreadableFile } from "../base/stored.ts";
 import type { Locations } from "../config/locations.ts";
 import { copyName, viewedPin } from "../config/pin_names.ts";
-import { type Fd, O, open } from "../linux/fd.ts";
+import { type Fd, O } from "../linux/fd.ts";
 import { NOT_THERE, removeTreeAt, statIfThere } from "../linux/files/beneath.ts";
-import { openHandle } from "../linux/files/file_handle.ts";
 import { exists, readLink } from "../linux/files/fs.ts";
 import { openExactly } from "../linux/files/resolve.ts";
 import { fstat, identityOf } from "../linux/files/stat.ts";
@@ -39,7 +38,9 @@ import { findAreaHolding, hasLayers, isMountPoint, ramPaths } from "./store/ram_
 import { type PinRecord, recordFile, updateRecord } from "./store/records.ts";
 import { noteRollback } from "./store/rollbacks.ts";
 import { keepFailedPin, writeBackDetached } from "./unpin.ts";
+import { rebindExceptions } from "./view/exceptions.ts";
 import { isMountOf, mountsOf, MountStack, viewOf } from "./view/mount_stack.ts";
+import { openLowerLayer } from "./view/overlay.ts";
 import { createView } from "./view/view.ts";
 
 export interface Outcome {
@@ -51,11 +52,26 @@ export interface Outcome {
    * - restored: RAM was lost, and the disk has the last checkpoint
    * - no-checkpoint: RAM was lost, and the disk has what it had before the pin
    * - set-aside: RAM was lost and the disk copy changed since, so the checkpoint is in `kept`
+   * - not-saved: a scratch pin was to be checkpointed, and stays as it is
+   * - dropped: a scratch pin has ended, and the disk has what it had before the pin
    */
-  result: "adopted" | "synced" | "written-back" | "restored" | "no-checkpoint" | "set-aside";
+  result:
+    | "adopted"
+    | "synced"
+    | "written-back"
+    | "restored"
+    | "no-checkpoint"
+    | "set-aside"
+    | "not-saved"
+    | "dropped";
   kept?: Kept;
   /** The time that it has gone back to, if RAM was lost and that time is known. */
   toEpoch?: number;
+}
+
+/** The outcome of a pin that has ended in good order. */
+export function ended({ path, scratch }: PinRecord, kept: Kept | undefined): Outcome {
+  return { path, result: scratch ? "dropped" : "written-back", kept };
 }
 
 /** Where the directory is now, if a directory above it has been renamed. */
@@ -129,16 +145,7 @@ function recoverFromRam(context: Context, record: PinRecord): Outcome {
     disk.directory,
     (stack) => writeBackDetached(context, stack, disk, view),
   );
-  return { path: record.path, result: "written-back", kept };
-}
-
-/** Older kernels take a lower layer only from an attached mount. A copy needs only its flags. */
-function openLowerLayer(locations: Locations, record: PinRecord): Fd {
-  const bind = ramPaths(locations, record.id).disk;
-  using home = open(isMountPoint(bind) ? bind : record.home, O.RDONLY | O.DIRECTORY);
-  return record.copy
-    ? open(home.procPath, O.PATH)
-    : openHandle(home, record.directoryHandle!, O.PATH);
+  return ended(record, kept);
 }
 
 function refuseOtherNamespaces(record: PinRecord): void {
@@ -302,19 +309,20 @@ function recoverUnmounted(context: Context, record: PinRecord): Outcome {
     stack.uncover(); // there is no other way to the store
   }
   using disk = openDisk(locations, record);
-  if (phase === "pinned") return restoreCheckpoint(context, record, disk);
+  if (phase === "pinned" && record.scratch) markDone(context, record, disk.directory);
+  else if (phase === "pinned") return restoreCheckpoint(context, record, disk);
   if (phase === "detaching" || phase === "placing") return resumeMerge(context, record, disk);
-  return { path, result: "written-back", kept: finishWithoutMerge(context, record, disk) };
+  return ended(record, finishWithoutMerge(context, record, disk));
 }
 
 export function recoverPin(context: Context, record: PinRecord): Outcome {
   try {
     followMove(context.locations, record);
     if (viewOf(record) === undefined) return recoverUnmounted(context, record);
-    if (!viewedPin(mountsOf(record)[0]!)) {
-      using stack = new MountStack(record);
-      stack.uncover();
-    }
+    const isCovered = !viewedPin(mountsOf(record)[0]!);
+    using stack = isCovered || record.except ? new MountStack(record) : undefined;
+    if (isCovered) stack!.uncover();
+    if (record.except) rebindExceptions(context.locations, stack!);
     return { path: record.path, result: "adopted" };
   } catch (error) {
     if (!(error instanceof SystemError)) throw explainBusy(error, "recover", record.path);

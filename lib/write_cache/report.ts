@@ -19,6 +19,8 @@ export function describeOutcome({ path, result, kept, toEpoch }: Outcome): strin
     "written-back": `Unpinned ${name}${kept ? "" : ": everything is on disk"}`,
     "restored": `Recovered ${name} from its last checkpoint${time}`,
     "no-checkpoint": `Recovered ${name} as it was when pinned${time}: it had no checkpoint`,
+    "not-saved": `${name} is a scratch pin, so nothing in it is saved`,
+    "dropped": `Unpinned the scratch pin ${name}: it is again as it was before the pin`,
     "set-aside": `Left ${name} as it is on disk`,
   }[result];
 }

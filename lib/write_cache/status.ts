@@ -6,7 +6,7 @@ import { bootClockSeconds, clockChangeSeconds } from "../linux/clock.ts";
 import { unless } from "../linux/libc.ts";
 import { mountHolding, readMounts } from "../linux/mounts/mount_table.ts";
 import type { PinFigures, PinOrigin } from "../protocol/status_file.ts";
-import { diskCopyOf, visiblePaths } from "./checks/other_mounts.ts";
+import { diskCopyOf, exceptionMounts, visiblePaths } from "./checks/other_mounts.ts";
 import { measureRamDisks, type RamDiskUse } from "./ram_disk/ram_disk.ts";
 import { hasFailedAWrite } from "./ram_disk/write_errors.ts";
 import { type Keeping, readCheckpointNote, readKeeping } from "./store/notes.ts";
@@ -23,6 +23,9 @@ export interface PinInfo {
   origin: PinOrigin;
   pinnedAtEpoch: number;
   isCopy: boolean;
+  isScratch: boolean;
+  /** Where the subdirectories that stay on the disk show now. */
+  exceptions: Path[];
   /** From `pin --interval`. It counts before what the config says. */
   ownIntervalSeconds: number | undefined;
   /** False during a pin or unpin, and from a crash until `recover`. */
@@ -57,6 +60,8 @@ export function statusOf(pin: PinInfo): PinFigures {
     path: toText(pin.path),
     origin: pin.origin,
     copy: pin.isCopy,
+    scratch: pin.isScratch,
+    except: pin.exceptions.map(toText),
     ram_kind: ram?.kind,
     data_bytes: ram?.dataBytes ?? 0,
     ram_bytes: ram?.ramBytes ?? 0,
@@ -86,6 +91,7 @@ export function listPins(locations: Locations): PinInfo[] {
     const ram = ramDisks.find((use) => use.id === id);
     const mounted = mounts.some((mount) => viewedPin(mount) === id);
     const diskCopy = diskCopyOf(id, path, mounts);
+    const view = mounts.find((mount) => mount.point === path && viewedPin(mount) === id);
     const top = mountHolding(path, mounts);
     return {
       id,
@@ -93,6 +99,8 @@ export function listPins(locations: Locations): PinInfo[] {
       origin,
       pinnedAtEpoch,
       isCopy: copy !== undefined,
+      isScratch: record.scratch ?? false,
+      exceptions: view ? exceptionMounts(view, mounts).map(({ point }) => point).sort() : [],
       ownIntervalSeconds: record.intervalSeconds,
       mounted,
       covered: mounted && top?.point === path && !isPinMount(top),
@@ -100,10 +108,12 @@ export function listPins(locations: Locations): PinInfo[] {
       ram,
       hasFailed: hasFailedAWrite(ramPaths(locations, id)),
       diskWrittenBytes: (note.writtenBytes ?? 0) + (ram?.spillWrittenBytes ?? 0),
-      lastSyncEpoch: epoch + clockChangeSeconds(epoch, lastSyncAgeSeconds),
+      lastSyncEpoch: record.scratch
+        ? pinnedAtEpoch
+        : epoch + clockChangeSeconds(epoch, lastSyncAgeSeconds),
       lastSyncBootSeconds: note.lastSyncBootSeconds,
       lastSyncAgeSeconds,
-      isOverdue: lastSyncAgeSeconds > intervalSeconds + graceSeconds,
+      isOverdue: !record.scratch && lastSyncAgeSeconds > intervalSeconds + graceSeconds,
       mergeBytes: note.mergeBytes ?? 0,
       cannotEmpty,
       lastSyncError: note.error,

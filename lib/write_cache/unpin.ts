@@ -38,8 +38,14 @@ import {
   viewUsers,
   waitForUsers,
   whenFree,
+  withExceptionUsers,
 } from "./checks/busy_processes.ts";
-import { busyNamespace, remainingMounts, showsSameFiles } from "./checks/other_mounts.ts";
+import {
+  busyNamespace,
+  exceptionMounts,
+  remainingMounts,
+  showsSameFiles,
+} from "./checks/other_mounts.ts";
 import {
   refuseLastingWatchers,
   refuseWatchers,
@@ -61,6 +67,7 @@ import { type LogContents, readLog } from "./store/log_reader.ts";
 import { ramPaths } from "./store/ram_area.ts";
 import { type PinRecord, readRecord, recordFile } from "./store/records.ts";
 import { child, UPPER } from "./store/snapshot.ts";
+import { bindExceptions, rebindExceptions, unbindExceptions } from "./view/exceptions.ts";
 import { MountStack, viewOf } from "./view/mount_stack.ts";
 import { refuseRulesOnPin } from "./view/sandboxes.ts";
 
@@ -87,6 +94,7 @@ function cloneTop(stack: MountStack): Fd {
 
 /** Puts `barrier` in the view's place. Returns a spare mount of the view, to put back. */
 function unmountView(
+  { locations }: Context,
   stack: MountStack,
   barrier: Barrier,
   copy: UserQuery,
@@ -103,9 +111,10 @@ function unmountView(
     } finally {
       stack.uncover();
     }
-    // Asked first, because a barrier that has been slid beneath cannot be pulled out again.
-    if (isInUse(stack)) continue;
     using cleanup = new DisposableStack();
+    cleanup.defer(() => rebindExceptions(locations, stack));
+    // Asked first, because a barrier that has been slid beneath cannot be pulled out again.
+    if (!unbindExceptions(stack.record) || isInUse(stack)) continue;
     const spare = cleanup.use(cloneTop(stack));
     barrierIsBeneath ||= attachBeneath(next, stack);
     if (!tryUnmount(stack)) continue;
@@ -128,6 +137,7 @@ function stopWrites(view: Fd): void {
 
 /** Copies the files of a RAM disk that has failed into the store, where a merge will find them. */
 function keepFailedFiles(context: Context, record: PinRecord, disk: Disk): void {
+  if (record.scratch) return;
   const tick = ticker(context, record.path, "merging");
   using layers = open(ramPaths(context.locations, record.id).layers, AS_DIRECTORY);
   keepUnsaved(disk.store, layers, listStillLayer(context, record, disk, tick), tick);
@@ -234,7 +244,7 @@ export function writeBackDetached(
   } catch (error) {
     if (isStillPinned(context, record)) {
       reconfigure(view, { rw: true });
-      stack.replaceBarrier(view);
+      stack.replaceBarrier(view, () => bindExceptions(context.locations, record, view));
       cancelMerge(disk.store);
     }
     throw error;
@@ -249,7 +259,10 @@ export function unpinMounted(context: Context, record: PinRecord): Kept | undefi
   const view = viewOf(record, own)!;
   using disk = openLiveDisk(context.locations, record);
   using stack = new MountStack(record);
-  const copy = viewUsers(context.locations, record, view.device);
+  const copy = withExceptionUsers(
+    viewUsers(context.locations, record, view.device),
+    exceptionMounts(view, own),
+  );
   let unsaved: Failure | undefined;
   try {
     checkpoint(context, record, disk); // the bulk of the copying, while nobody waits
@@ -268,7 +281,7 @@ export function unpinMounted(context: Context, record: PinRecord): Kept | undefi
     return whenFree((waitMs) => {
       stack.sandboxes.remember();
       using barrier = stack.newBarrier();
-      using spare = unmountView(stack, barrier, copy, watches, waitMs);
+      using spare = unmountView(context, stack, barrier, copy, watches, waitMs);
       return writeBackDetached(context, stack, disk, spare, view);
     });
   } catch (error) {
@@ -277,6 +290,7 @@ export function unpinMounted(context: Context, record: PinRecord): Kept | undefi
     if (error instanceof Busy && hasFailedAWrite(ramPaths(context.locations, record.id))) {
       note += keepFailedPin(context, record, disk);
     }
+    if (record.scratch) note = "It stays pinned. ";
     if (!(error instanceof SystemError)) throw explainBusy(error, "unpin", record.path, note);
     throw new Failure(
       `Cannot unpin ${quote(record.path)}, whose data stays in RAM. ${withNextStep(error)}`,

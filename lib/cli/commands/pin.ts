@@ -1,3 +1,9 @@
+import { EXIT, Failure } from "../../base/errors.ts";
+import { quote } from "../../base/escape.ts";
+import { join, normalize, type Path } from "../../base/path.ts";
+import { pathBelow } from "../../config/schema.ts";
+import { exists } from "../../linux/files/fs.ts";
+import { userPath } from "../../linux/process/working_directory.ts";
 import { spellings } from "../../write_cache/operations.ts";
 import { type CommandSpec, intervalOption } from "../command.ts";
 import { directoryOperand, RESTART_OPTION } from "../pin_arguments.ts";
@@ -6,6 +12,28 @@ import { pinAll, type PinningOptions } from "../pinning.ts";
 interface Options extends PinningOptions {
   copy?: boolean;
   interval?: string;
+  except?: string[];
+  scratch?: boolean;
+}
+
+function resolveOperand(operand: string): Path {
+  return spellings(directoryOperand(operand)).at(-1)!;
+}
+
+/** A relative name that leads into none of `pins` from the working directory begins at their tops. */
+function resolveException(operand: string, pins: readonly Path[]): Path[] {
+  const typed = resolveOperand(operand);
+  const isInside = (path: Path) => pins.some((pin) => pathBelow(pin, path));
+  const fromTops = operand.startsWith("/") || operand.split("/").includes("..")
+    ? []
+    : pins.map((pin) => normalize(join(pin, userPath(operand))))
+      .filter((path) => pins.length === 1 || exists(path));
+  const found = isInside(typed) ? [typed] : fromTops.filter(isInside);
+  if (found.length > 0) return found;
+  throw new Failure(
+    `--except: ${quote(typed)} is not inside a directory that is being pinned. Name one that is`,
+    EXIT.usage,
+  );
 }
 
 export const pin: CommandSpec<Options> = {
@@ -27,15 +55,31 @@ RAM whole, as with --copy. A pinned file cannot be renamed or replaced.`,
   options: [
     { flags: "--copy", description: "copy all of it to RAM, so that reads come from there too" },
     { flags: "--interval <TIME>", description: "time between checkpoints, such as 90s or 1h" },
+    {
+      flags: "--except <DIR>",
+      description: "leave this subdirectory on the disk",
+      repeatable: true,
+      completes: "directory",
+    },
+    {
+      flags: "--scratch",
+      description: "never save it: drop all changes at unpin, at a reboot, and if it fills",
+      conflicts: ["interval"],
+    },
     { flags: "--save", description: "add it to pinned_paths, to be pinned at every boot" },
     RESTART_OPTION,
   ],
   untrackedReads: true,
   run({ operands, options, locations }) {
-    const { copy, interval } = options;
+    const { copy, interval, scratch } = options;
     const seconds = interval === undefined ? undefined : intervalOption("--interval", interval);
-    const paths = new Set(operands.map((operand) => spellings(directoryOperand(operand)).at(-1)!));
-    const entries = [...paths].map((path) => ({ path, copy, sync_interval_seconds: seconds }));
+    const paths = [...new Set(operands.map(resolveOperand))];
+    const exceptions = (options.except ?? []).flatMap((name) => resolveException(name, paths));
+    const entries = paths.map((path) => {
+      const own = exceptions.flatMap((exception) => pathBelow(path, exception) ?? []);
+      const except = own.length > 0 ? own : undefined;
+      return { path, copy, sync_interval_seconds: seconds, scratch, except };
+    });
     return pinAll(locations, entries, options);
   },
 };

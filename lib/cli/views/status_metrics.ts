@@ -49,7 +49,6 @@ const PIN_GAUGES: readonly Gauge<PinFigures>[] = [
     "Whether it goes on to the disk when its RAM is full.",
     (pin) => Number(pin.ram_kind === "zram"),
   ],
-  ["pin_last_sync_timestamp_seconds", "When it was last saved.", (pin) => pin.last_sync_epoch],
   ["pin_last_sync_failed", "Whether the last try failed.", (pin) => pin.last_sync_failed ? 1 : 0],
   [
     "pin_last_sync_overdue",
@@ -75,6 +74,9 @@ function family(name: string, help: string, samples: readonly Sample[]): string[
 function pinMetrics(all: readonly PinFigures[]): string[] {
   // Two names that are not UTF-8 can read the same, and a repeated series voids the whole file.
   const pins = [...new Map(all.map((pin) => [label("path", pin.path), pin]))];
+  // An alert on the age of a checkpoint must not fire for a pin that is never saved.
+  const savings = pins.filter(([, pin]) => !pin.scratch)
+    .map(([path, pin]): Sample => [pin.last_sync_epoch, path]);
   const rates = pins.flatMap(([path, { writes_per_second: rate }]): Sample[] =>
     rate === undefined ? [] : [[rate, path]]
   );
@@ -82,6 +84,7 @@ function pinMetrics(all: readonly PinFigures[]): string[] {
     ...PIN_GAUGES.flatMap(([name, help, read]) =>
       family(name, help, pins.map(([path, pin]) => [read(pin), path]))
     ),
+    ...family("pin_last_sync_timestamp_seconds", "When it was last saved.", savings),
     ...family("pin_writes_per_second", "Moving average of writes to it.", rates),
   ];
 }

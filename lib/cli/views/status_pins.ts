@@ -23,7 +23,11 @@ function labelled(label: string, lines: readonly string[]): string[][] {
   return lines.map((line, i) => [i === 0 ? label : "", line]);
 }
 
-function describeSaving({ ram_bytes, last_sync_epoch }: PinFigures, nowEpoch: number): string {
+function describeSaving(
+  { ram_bytes, last_sync_epoch, scratch }: PinFigures,
+  nowEpoch: number,
+): string {
+  if (scratch) return `${formatBytes(ram_bytes)} in RAM, scratch: never saved`;
   const age = formatDuration(Math.max(Math.round(nowEpoch - last_sync_epoch), 1));
   return `${formatBytes(ram_bytes)} in RAM, on disk as of ${age} ago`;
 }
@@ -35,7 +39,8 @@ function describeSizes(pin: PinFigures): string[] {
     "free": pin.free_bytes,
     "written to the disk": pin.disk_written_bytes,
   }).map(([what, bytes]) => `${formatBytes(bytes)} ${what}`);
-  return [`  ${sizes.join(", ")}`];
+  const exceptions = (pin.except ?? []).map((path) => `  ${printable(path)} stays on the disk`);
+  return [`  ${sizes.join(", ")}`, ...exceptions];
 }
 
 function describePin(pin: PinStatus, nowEpoch: number): string[] {

@@ -16,7 +16,8 @@ const ORIGINS = {
 
 function describe(pin: PinInfo): string {
   const size = formatBytes(pin.ram?.ramBytes ?? 0);
-  return ` ${ORIGINS[pin.origin]}, with ${size} in RAM, on disk as of ${checkpointAge(pin)} ago`;
+  const saving = pin.isScratch ? "never saved" : `on disk as of ${checkpointAge(pin)} ago`;
+  return ` ${ORIGINS[pin.origin]}, with ${size} in RAM, ${saving}`;
 }
 
 /** Adds to what the read cache says of `path`, if it is in a pin. Only root learns the details. */

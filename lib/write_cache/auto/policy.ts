@@ -165,8 +165,8 @@ export class Policy {
 
   #pendingPins(): PinStep[] {
     return [...this.pending].map((path) => {
-      const copy = entryOf(this.#settings, path)?.copy ? { copy: true } : undefined;
-      return { action: "pin", path, origin: "configured", ...copy, why: "it is in pinned_paths" };
+      const { sync_interval_seconds: _, ...entry } = entryOf(this.#settings, path) ?? {};
+      return { action: "pin", ...entry, path, origin: "configured", why: "it is in pinned_paths" };
     });
   }
 

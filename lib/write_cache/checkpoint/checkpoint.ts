@@ -206,7 +206,7 @@ function saveWithCatalog(job: Job): Saved {
 
 /**
  * When this returns, all that was written before it began is on the disk for good. Returns where the
- * log ends, unless nothing has ever changed.
+ * log ends, unless nothing has ever changed, or the pin is a scratch pin, which is never saved.
  */
 export function checkpoint(
   context: Context,
@@ -215,6 +215,7 @@ export function checkpoint(
   { isLast = false } = {},
 ): LogEnd | undefined {
   const lastSyncEpoch = Date.now() / 1000;
+  if (record.scratch) return void noteCheckpoint(context.locations, record, { lastSyncEpoch });
   const report = ticker(context, record.path, "checkpointing");
   const tick = () => {
     report();

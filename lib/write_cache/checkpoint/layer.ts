@@ -252,6 +252,7 @@ export class Layer {
       if (path === INDEX ? !isIndexName(name) : path === UPPER && name === this.record.storeName) {
         continue;
       }
+      if (this.record.placeholders?.some((placeholder) => placeholder.inode === listed)) continue;
       const known = this.names.inodeAt(inode, name);
       if (known !== listed) this.#visit(file, inode, name, known);
     }

@@ -97,8 +97,9 @@ export function findUsers({ path, device, mayBeMapped, contains }: UserQuery): F
 }
 
 /** For a view that the kernel will not unmount, though `findUsers` has found nobody. */
-export function explainHiddenUse({ path, device }: UserQuery): Busy {
-  const holds = findFileUses({ device, mayBeMapped: () => true });
+export function explainHiddenUse({ path, device, contains }: UserQuery): Busy {
+  const holds = findFileUses({ device, mayBeMapped: () => true })
+    .filter((hold) => device !== undefined || contains!(hold));
   const unseen = "the kernel says that it is in use, though no process in sight holds it";
   return new Busy(
     describeHolds(holds, path) || unseen,
@@ -146,6 +147,20 @@ export function viewUsers(
     mayBeMapped: (mapping) => devices.includes(mapping.device),
     // A copy shares its device with the mount in the area, which our own helpers hold.
     contains: (hold) => !isWithin(hold.path, areaPath(locations)),
+  };
+}
+
+/** Adds the users of a pin's exceptions, whose bind mounts have to go together with the view. */
+export function withExceptionUsers(view: UserQuery, binds: readonly Mount[]): UserQuery {
+  const [bind] = binds;
+  if (bind === undefined) return view;
+  const onDisk = diskUsers(view.path, stat(bind.point).device, bind);
+  return {
+    path: view.path,
+    device: undefined,
+    mayBeMapped: (mapping) => [view, onDisk].some((copy) => copy.mayBeMapped(mapping)),
+    contains: (hold) =>
+      [view, onDisk].some((copy) => hold.stat.device === copy.device && copy.contains!(hold)),
   };
 }
 

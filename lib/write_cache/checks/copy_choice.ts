@@ -12,7 +12,7 @@ import type { PinRecord } from "../store/records.ts";
 import { Refusal } from "../store/refusal.ts";
 
 export function chooseCopy(
-  request: { path: Path; origin: PinRecord["origin"]; copy?: boolean },
+  request: { path: Path; origin: PinRecord["origin"]; copy?: boolean; except?: readonly Path[] },
   target: Fd,
   { type, options }: Mount,
 ): PinRecord["copy"] {
@@ -26,6 +26,12 @@ export function chooseCopy(
       "all of it would have to be copied to RAM",
       `If you want that, run: ${command}`,
     );
+  }
+  if (request.except?.length) {
+    const kind = request.copy
+      ? "a copy pin"
+      : `on ${printable(type)} it would be a copy pin, which`;
+    throw new Refusal(`${kind} can have no exceptions`, "Pin its other subdirectories one by one");
   }
   if (findProgram("rsync") === undefined) {
     throw new Refusal(

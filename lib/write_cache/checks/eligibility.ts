@@ -1,17 +1,18 @@
 // What can be pinned.
 import { printable, quote, shellWord } from "../../base/escape.ts";
-import { basename, dirname, isWithin, join, type Path, ROOT } from "../../base/path.ts";
+import { basename, dirname, isWithin, join, type Path } from "../../base/path.ts";
 import type { Locations } from "../../config/locations.ts";
 import { findManager } from "../../config/other_tools/tools.ts";
 import { isPinMount } from "../../config/pin_names.ts";
 import type { Fd } from "../../linux/fd.ts";
 import { projectOf, readXattrs } from "../../linux/files/attributes.ts";
 import { AS_DIRECTORY, listAt, NOT_THERE, openBeneath } from "../../linux/files/beneath.ts";
-import { readLink, realPath } from "../../linux/files/fs.ts";
+import { realPath } from "../../linux/files/fs.ts";
 import { AT, ATTRIBUTE, fstat, Stat, statCached } from "../../linux/files/stat.ts";
 import { check, cString, hasErrno, unless } from "../../linux/libc.ts";
 import { type Mount, mountHolding, readMounts } from "../../linux/mounts/mount_table.ts";
 import { exportReaching } from "../../linux/mounts/nfs_exports.ts";
+import { resolveUntil } from "../../linux/mounts/remote.ts";
 import type { PinOrigin } from "../../protocol/status_file.ts";
 import type { Tick } from "../store/context.ts";
 import { FOR_COPIES } from "../store/filesystems.ts";
@@ -20,41 +21,34 @@ import { Refusal } from "../store/refusal.ts";
 import { child, MARKING, TOP } from "../store/snapshot.ts";
 import { checkNoLayersAmong, checkNotEngineHome, checkNotInLayers } from "./container_storage.ts";
 import { checkDurable, checkNoSystemRamLog, checkRecordsLast } from "./durable_storage.ts";
+import { checkExceptions } from "./exceptions.ts";
+import { checkNotPackaged } from "./package_files.ts";
 import { checkSingleFile } from "./single_file.ts";
-import { isSystemParent, whySystemTree } from "./system_directories.ts";
+import { isAmongPackages, isSystemParent, whySystemTree } from "./system_directories.ts";
 import { opensEverything, type WorkingSet } from "./working_set.ts";
 
-const MAX_SYMLINKS = 40;
 /** This walk, and the removal of a tree, hold a descriptor and a stack frame for each level. */
 const MAX_DEPTH = 1000;
 
 const PIN_A_PART = "Move that elsewhere, or pin a directory that leaves it out";
 const OF_AN_OVERLAY = "is part of another overlay";
 
-/** Like `realPath`, for a path that nobody has just typed: only root's links may lead the way. */
-export function resolveTrusted(path: Path): Path {
-  let resolved = ROOT;
-  let links = 0;
-  for (const names = path.split("/"); names.length > 0;) {
-    const name = names.shift()!;
-    if (name === "" || name === ".") continue;
-    const next = name === ".." ? dirname(resolved) : join(resolved, name);
-    const { kind, uid } = statCached(next, { follow: false });
-    if (kind !== "symlink") resolved = next;
-    else if (uid !== 0) {
-      throw new Refusal(
-        `${quote(next)} is a symbolic link that root does not own`,
-        "Name the directory that it leads to",
-      );
-    } else if (++links > MAX_SYMLINKS) {
-      throw new Refusal("its symbolic links form a loop", "Name the directory itself");
-    } else {
-      const target = readLink(next);
-      if (target.startsWith("/")) resolved = ROOT;
-      names.unshift(...target.split("/"));
-    }
+function refuseForeignLink(link: Path, ownerUid: number): void {
+  if (ownerUid === 0) return;
+  throw new Refusal(
+    `${quote(link)} is a symbolic link that root does not own`,
+    "Name the directory that it leads to",
+  );
+}
+
+/** Like `resolveUntil`, for a path that nobody has just typed: only root's links may lead the way. */
+export function resolveTrusted(path: Path, stopsAt: (place: Path) => boolean = () => false): Path {
+  try {
+    return resolveUntil(path, stopsAt, refuseForeignLink);
+  } catch (error) {
+    if (!hasErrno(error, "ELOOP")) throw error;
+    throw new Refusal("its symbolic links form a loop", "Name the directory itself");
   }
-  return resolved;
 }
 
 /** Follows any link for someone who has just typed the path, and else only root's. */
@@ -165,7 +159,12 @@ export function checkPlace(
 }
 
 /** All that can be told without a walk. Returns the mount that holds the directory. */
-export function checkTarget(path: Path, locations: Locations, pinned: readonly Path[]): Mount {
+export function checkTarget(
+  path: Path,
+  locations: Locations,
+  pinned: readonly Path[],
+  except: readonly Path[] = [],
+): Mount {
   const { kind, mountId } = statCached(path, { follow: false });
   if (mountId === undefined) {
     throw new Refusal("the write cache needs Linux 5.8 or later", "Upgrade the kernel");
@@ -174,6 +173,8 @@ export function checkTarget(path: Path, locations: Locations, pinned: readonly P
     throw new Refusal("it is neither a directory nor a file", "Pin the directory that holds it");
   }
   const mount = checkPlace(path, locations, pinned, readMounts());
+  checkExceptions(path, except);
+  if (isAmongPackages(path)) checkNotPackaged(path, except);
   if (kind === "directory") return mount;
   if (mount.point === path) {
     throw new Refusal("it is a mount point", "Pin the file that is mounted there, by its own path");
@@ -222,8 +223,13 @@ export interface Inventory {
   totalBytes: number;
 }
 
-/** The one walk that a pin costs. */
-export function checkContents(top: Fd, tick: Tick, workingSet?: WorkingSet): Inventory {
+/** The one walk that a pin costs. It leaves out `except`, whose paths begin at `top`. */
+export function checkContents(
+  top: Fd,
+  tick: Tick,
+  workingSet?: WorkingSet,
+  except: readonly Path[] = [],
+): Inventory {
   const inventory: Inventory = {
     inodes: new Set(),
     newestCtimeNs: 0n,
@@ -267,6 +273,7 @@ export function checkContents(top: Fd, tick: Tick, workingSet?: WorkingSet): Inv
     const isDatabase = isInDatabase || opensEverything(entries.map(({ name }) => name));
     for (const entry of entries) {
       const entryPath = child(path, entry.name);
+      if (except.includes(entryPath)) continue;
       unless(NOT_THERE, () => {
         if (isLayer && isStandIn(inner, entry.name)) throw refusalOf(entryPath, OF_AN_OVERLAY);
         visit(inner, entry.name, entryPath, depth + 1, isDatabase);

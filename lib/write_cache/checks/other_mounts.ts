@@ -12,14 +12,18 @@ import { Busy, nameProcess } from "./busy_processes.ts";
 export interface Place {
   device: number;
   path: Path;
+  /** Its subdirectories that are meant to show from the disk, by the same kind of path. */
+  except?: readonly Path[];
 }
 
 function rebase(path: Path, from: Path, to: Path): Path {
   return normalize(join(to, path.slice(from.length)));
 }
 
-export function placeOf(path: Path, mount: Mount): Place {
-  return { device: mount.device, path: rebase(path, mount.point, mount.root) };
+/** The paths in `except` begin at `path`. */
+export function placeOf(path: Path, mount: Mount, except: readonly Path[] = []): Place {
+  const top = rebase(path, mount.point, mount.root);
+  return { device: mount.device, path: top, except: except.map((it) => join(top, it)) };
 }
 
 function parentOf(mount: Mount, mounts: readonly Mount[]): Mount | undefined {
@@ -30,6 +34,7 @@ function parentOf(mount: Mount, mounts: readonly Mount[]): Mount | undefined {
 export function visiblePaths(place: Place, mounts: readonly Mount[]): Path[] {
   return mounts.flatMap((mount) => {
     if (mount.device !== place.device) return [];
+    if (place.except?.some((exception) => isWithin(mount.root, exception))) return [];
     const parent = parentOf(mount, mounts);
     if (parent && isArea(parent)) return [];
     const whole = isWithin(place.path, mount.root);
@@ -49,7 +54,27 @@ export function mountBelowPin(top: Mount, mounts: readonly Mount[]): Mount | und
 export function diskCopyOf(id: string, path: Path, mounts: readonly Mount[]): Place | undefined {
   const view = mounts.find((mount) => mount.point === path && viewedPin(mount) === id);
   const disk = view && mountBelowPin(view, mounts);
-  return disk && placeOf(path, disk);
+  const except = view && exceptionMounts(view, mounts).map(({ root }) => root);
+  return disk && { ...placeOf(path, disk), except };
+}
+
+/**
+ * The mounts among `mounts` that show a subdirectory of the disk copy inside `view`, or inside a copy
+ * of that. `view` is one of `own`.
+ */
+export function exceptionMounts(
+  view: Mount,
+  own: readonly Mount[],
+  mounts: readonly Mount[] = own,
+): Mount[] {
+  const disk = mountBelowPin(view, own);
+  if (disk === undefined) return [];
+  const { device, path } = placeOf(view.point, disk);
+  return mounts.filter((mount) => {
+    if (mount.device !== device || mount.root === path || !isWithin(mount.root, path)) return false;
+    const parent = parentOf(mount, mounts);
+    return parent !== undefined && showsSameFiles(view, parent);
+  });
 }
 
 /** Whether `mount` shows the files of `view`, or some of them. */
@@ -65,10 +90,14 @@ export function remainingMounts(
 ): Mount[] {
   const base = parentOf(view, own);
   const spreads = base?.propagation.some((tag) => tag.startsWith("shared:"));
+  const exceptions = exceptionMounts(view, own, mounts);
+  const hasOthersBelow = (top: Mount): boolean =>
+    mounts.some((mount) =>
+      mount.parentId === top.id && (mount.point !== top.point || exceptions.includes(top)) &&
+      (!exceptions.includes(mount) || hasOthersBelow(mount))
+    );
   const follows = (copy: Mount): boolean => {
-    if (mounts.some(({ parentId, point }) => parentId === copy.id && point !== copy.point)) {
-      return false;
-    }
+    if (hasOthersBelow(copy)) return false;
     if (copy.id === view.id) return true;
     const parent = parentOf(copy, mounts);
     if (!base || !parent) return true; // outside a changed root: the kernel will tell

@@ -3,15 +3,17 @@ import { EXIT, Failure, failureOf } from "../../base/errors.ts";
 import { quote, shellWord } from "../../base/escape.ts";
 import { sleepSync } from "../../base/sleep.ts";
 import { whileFree } from "../checks/busy_services.ts";
+import { canBeExcepted } from "../checks/exceptions.ts";
 import { filesBeingWritten } from "../checks/known_users.ts";
 import type { Outcome, Results } from "../operations.ts";
 import { pin } from "../pin.ts";
-import { recoverPin } from "../recover.ts";
+import { ended, recoverPin } from "../recover.ts";
 import { type Context, lockPin } from "../store/context.ts";
 import { noteLeftUnpinned } from "../store/left_unpinned.ts";
 import { readAreaSpace } from "../store/ram_area.ts";
 import { readRecord, recordFile } from "../store/records.ts";
 import { unpinMounted } from "../unpin.ts";
+import { locateExceptions } from "../view/exceptions.ts";
 import type { EmptyStep } from "./steps.ts";
 
 export interface Emptied extends Results {
@@ -37,18 +39,31 @@ export async function emptyPin(context: Context, step: EmptyStep): Promise<Empti
   const areaBytes = readAreaSpace(locations)!.totalBytes;
 
   const reopened = filesBeingWritten(record.path);
+  // If a parent of one was renamed, it stays an exception, and so does a new one in its old place.
+  const exceptions = [...record.except ?? []];
 
   const writeBack = (): Outcome => {
     const outcome = recoverPin(context, record);
     if (outcome.result !== "adopted") return outcome;
-    return { path: record.path, result: "written-back", kept: unpinMounted(context, record) };
+    exceptions.push(...locateExceptions(locations, record));
+    return ended(record, unpinMounted(context, record));
   };
   const pinAgain = () => {
     if (result.hasRestarted && step.wasRestartedLately) throw new Failure(TOO_SOON);
-    const { path, origin, copy, intervalSeconds } = record;
+    const { path, origin, copy, intervalSeconds, scratch } = record;
+    const except = exceptions.filter((exception) => canBeExcepted(path, exception));
     for (let tries = 1; !result.isPinnedAgain; tries++) {
       const failure = failureOf(() =>
-        pin(context, { path, origin, areaBytes, copy: Boolean(copy), intervalSeconds, reopened })
+        pin(context, {
+          path,
+          origin,
+          areaBytes,
+          copy: Boolean(copy),
+          intervalSeconds,
+          scratch,
+          except,
+          reopened,
+        })
       );
       if (failure === undefined) result.isPinnedAgain = true;
       else if (failure.exitCode !== EXIT.busy || tries === BUSY.tries) throw failure;
@@ -72,7 +87,8 @@ export async function emptyPin(context: Context, step: EmptyStep): Promise<Empti
   });
   if (result.outcomes.length > 0 && lastFailure) {
     result.failures.shift();
-    const warning = `${quote(record.path)} was written back because ${step.why}, and is left on ` +
+    const ending = record.scratch ? "dropped" : "written back";
+    const warning = `${quote(record.path)} was ${ending} because ${step.why}, and is left on ` +
       `the disk: ${lastFailure.clause}. To pin it again, run: sudo ramcache pin --restart ${word}`;
     noteLeftUnpinned(locations, record.path, warning);
     result.warnings.push(warning);

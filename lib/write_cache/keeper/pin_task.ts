@@ -19,7 +19,7 @@ import type { EmptyStep, PinStep, PinTask, Step, TaskResult } from "./steps.ts";
 
 function summarize({ outcomes, failures }: Results, step: Step): TaskResult {
   const why = "why" in step ? ` (${step.why})` : "";
-  const news = outcomes.filter(({ result }) => result !== "synced")
+  const news = outcomes.filter(({ result }) => result !== "synced" && result !== "not-saved")
     .map((outcome) => describeOutcome(outcome) + why);
   const warnings = outcomes.flatMap(describeKept);
   if (failures.length === 0) return { news, warnings };
@@ -30,7 +30,7 @@ function summarize({ outcomes, failures }: Results, step: Step): TaskResult {
 }
 
 function makePin(context: Context, step: PinStep, areaBytes: number): TaskResult {
-  const { path, origin, copy, why } = step;
+  const { path, origin, why } = step;
   if (origin !== "configured" && resolveTrusted(path) !== path) {
     throw new Failure(`Cannot pin ${quote(path)}: it has become a symbolic link`);
   }
@@ -41,7 +41,7 @@ function makePin(context: Context, step: PinStep, areaBytes: number): TaskResult
       `Cannot pin ${quote(path)}: ${quote(awaited)} is in /etc/fstab, and not mounted yet`,
     );
   }
-  const { alreadyPinned, recovered, warnings } = pin(context, { path, origin, copy, areaBytes });
+  const { alreadyPinned, recovered, warnings } = pin(context, { ...step, areaBytes });
   if (alreadyPinned) return { news: [], warnings };
   const earlier = summarize({ outcomes: recovered ? [recovered] : [], failures: [] }, step);
   return {

@@ -168,8 +168,11 @@ export class Schedule {
       intervalSeconds: pin.ownIntervalSeconds ?? syncIntervalOf(settings, pin.path),
       lastCheckpointFailed: pin.lastSyncError !== undefined,
       fullness: pin.ram!.fullness,
-      fixedBytes: pin.ram!.kind === "zram" ? 0 : pin.ram!.ramBytes,
-      unsavedBytes: Math.max(pin.ram!.dataBytes - this.#saved.get(pin.id)!.dataBytes, 0),
+      // Emptying a scratch pin drops its files, so that is never done for the sake of other pins.
+      fixedBytes: pin.ram!.kind === "zram" || pin.isScratch ? 0 : pin.ram!.ramBytes,
+      unsavedBytes: pin.isScratch
+        ? 0
+        : Math.max(pin.ram!.dataBytes - this.#saved.get(pin.id)!.dataBytes, 0),
       diskBytes: (uses[i]?.storeBytes ?? 0) + (uses[i]?.spillFileBytes ?? 0),
       reserveBytes: uses[i]?.reserveBytes ?? 0,
       mergeBytes: pin.mergeBytes,

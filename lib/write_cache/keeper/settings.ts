@@ -3,7 +3,7 @@ import type { Path } from "../../base/path.ts";
 import { isPinMount } from "../../config/pin_names.ts";
 import type { Config, PinnedPath } from "../../config/schema.ts";
 import { readMounts } from "../../linux/mounts/mount_table.ts";
-import { isRemote, resolveLocally } from "../../linux/mounts/remote.ts";
+import { isRemote } from "../../linux/mounts/remote.ts";
 import { resolveTrusted } from "../checks/eligibility.ts";
 
 /** With canonical paths. */
@@ -25,8 +25,7 @@ export function syncIntervalOf(settings: Settings, pin: Path): number {
 export function resolveEntry(path: Path): Path {
   // A server may be gone, and the next checkpoint must not wait for it.
   const mounts = readMounts().filter((mount) => !isPinMount(mount));
-  if (isRemote(ignoring(Failure, () => resolveLocally(path, mounts)) ?? path, mounts)) return path;
-  return ignoring(Failure, () => resolveTrusted(path)) ?? path;
+  return ignoring(Failure, () => resolveTrusted(path, (place) => isRemote(place, mounts))) ?? path;
 }
 
 /** The write cache's settings, with the paths as the kernel would name them now. */

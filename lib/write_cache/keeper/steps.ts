@@ -28,6 +28,8 @@ export interface PinStep {
   path: Path;
   origin: PinOrigin;
   copy?: boolean;
+  scratch?: boolean;
+  except?: Path[];
   why: string;
 }
 

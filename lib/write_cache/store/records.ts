@@ -22,6 +22,12 @@ const RECORD = v.object({
   pinnedAtEpoch: v.number(),
   /** The time between checkpoints, if `pin --interval` gave one and did not save it. */
   intervalSeconds: v.optional(v.number()),
+  /** Nothing in it is ever saved. */
+  scratch: v.optional(v.boolean()),
+  /** The subdirectories that stay on the disk, by their paths from the top of the disk copy. */
+  except: v.optional(v.array(pathSchema)),
+  /** For each of them, the directory of the upper layer on which it is bound. */
+  placeholders: v.optional(v.array(v.object({ inode: v.number(), handle: handleSchema }))),
   /** Only for a copy pin. `filesystem` is the type of the disk's. */
   copy: v.optional(v.object({ isFile: v.boolean(), filesystem: v.string() })),
   /** Absent where the filesystem has no handles. */

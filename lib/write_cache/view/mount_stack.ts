@@ -99,13 +99,19 @@ export class MountStack implements MountPoint, Disposable {
     this.sandboxes.restore();
   }
 
-  /** Where the kernel can slide no mount under another, the barrier stays below as a floor. */
-  replaceBarrier(view: Fd): void {
+  /**
+   * Where the kernel can slide no mount under another, the barrier stays below as a floor.
+   * `complete` adds the mounts below the view, if possible before any program can see it.
+   */
+  replaceBarrier(view: Fd, complete: () => void): void {
     this.sandboxes.remember();
-    if (attachBeneath(view, this)) detach(this);
-    else {
+    if (attachBeneath(view, this)) {
+      complete();
+      detach(this);
+    } else {
       for (let barriers = this.#barriersOnTop(); barriers > 1; barriers--) detach(this);
       attach(view, this);
+      complete();
     }
     this.sandboxes.restore();
   }

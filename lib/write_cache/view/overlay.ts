@@ -5,10 +5,12 @@ import { overlaySource } from "../../config/pin_names.ts";
 import { type Fd, O, open } from "../../linux/fd.ts";
 import { kernelIsAtLeast } from "../../linux/features.ts";
 import { AS_DIRECTORY, removeTreeAt } from "../../linux/files/beneath.ts";
+import { openHandle } from "../../linux/files/file_handle.ts";
 import { exists } from "../../linux/files/fs.ts";
 import { unless } from "../../linux/libc.ts";
 import { createMount } from "../../linux/mounts/mounting.ts";
-import { ramPaths } from "../store/ram_area.ts";
+import { isMountPoint, ramPaths } from "../store/ram_area.ts";
+import type { PinRecord } from "../store/records.ts";
 import { Refusal } from "../store/refusal.ts";
 
 /** Needs no escaping in a mount option, and is short enough for one. */
@@ -45,4 +47,13 @@ export function createOverlay(
   if (overlay === undefined || exists(join(paths.work, "index"))) return overlay;
   overlay.close();
   throw new Refusal("the overlay cannot keep hard links here", "Pin it with --copy");
+}
+
+/** Older kernels take a lower layer only from an attached mount. A copy needs only its flags. */
+export function openLowerLayer(locations: Locations, record: PinRecord): Fd {
+  const bind = ramPaths(locations, record.id).disk;
+  using home = open(isMountPoint(bind) ? bind : record.home, O.RDONLY | O.DIRECTORY);
+  return record.copy
+    ? open(home.procPath, O.PATH)
+    : openHandle(home, record.directoryHandle!, O.PATH);
 }

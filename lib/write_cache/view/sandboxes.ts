@@ -10,7 +10,7 @@ import { type Mount, mountHolding, readMounts } from "../../linux/mounts/mount_t
 import { listMountNamespaces } from "../../linux/mounts/namespaces.ts";
 import { processExists } from "../../linux/process/process_tree.ts";
 import { Busy, nameProcess } from "../checks/busy_processes.ts";
-import { mountBelowPin, placeOf, visiblePaths } from "../checks/other_mounts.ts";
+import { exceptionMounts, mountBelowPin, placeOf, visiblePaths } from "../checks/other_mounts.ts";
 
 const RESTRICTIONS = ["ro", "noexec", "nosuid", "nodev"];
 /** systemd sets the others on mounts that it only passes by, so they tell nothing of its intent. */
@@ -45,9 +45,12 @@ function restrict({ pids, path, flags }: Sight): void {
   if (pid === undefined) return;
   try {
     unless(["ENOENT", "ESRCH"], () => {
-      const top = mountHolding(path, unless(["EINVAL"], () => readMounts(pid)) ?? []); // it has ended
-      if (top?.point !== path || flags.every((flag) => top.options.includes(flag))) return;
-      addMountFlags(pid, top, flags);
+      const mounts = unless(["EINVAL"], () => readMounts(pid)) ?? []; // EINVAL: it has ended.
+      const top = mountHolding(path, mounts);
+      if (top?.point !== path) return;
+      for (const mount of [top, ...isPinMount(top) ? exceptionMounts(top, mounts) : []]) {
+        if (flags.some((flag) => !mount.options.includes(flag))) addMountFlags(pid, mount, flags);
+      }
     });
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;

@@ -4,6 +4,7 @@ import { quote } from "../../base/escape.ts";
 import { isWithin, type Path } from "../../base/path.ts";
 import type { Locations } from "../../config/locations.ts";
 import { isPinMount } from "../../config/pin_names.ts";
+import type { PinnedPath } from "../../config/schema.ts";
 import { mountHolding, readMounts } from "../../linux/mounts/mount_table.ts";
 import { openTarget } from "../store/disk.ts";
 import { FOR_OVERLAYS } from "../store/filesystems.ts";
@@ -12,17 +13,17 @@ import { checkContents, checkTarget, resolveTarget } from "./eligibility.ts";
 import { whySystemTree } from "./system_directories.ts";
 
 /** For an entry of pinned_paths, beside the `others`. What we may not look at counts as fine. */
-export function foreseeRefusal(
-  entry: Path,
+export function predictRefusal(
+  entry: PinnedPath,
   locations: Locations,
   others: readonly Path[],
 ): Refusal | undefined {
   const failure = failureOf(() => {
-    const path = resolveTarget(entry, "configured");
+    const path = resolveTarget(entry.path, "configured");
     if (readMounts().some((mount) => isPinMount(mount) && mount.point === path)) return;
-    checkTarget(path, locations, others);
+    checkTarget(path, locations, others, entry.except);
     using target = openTarget(path);
-    checkContents(target, () => {});
+    checkContents(target, () => {}, undefined, entry.except);
   });
   return failure instanceof Refusal ? failure : undefined;
 }
