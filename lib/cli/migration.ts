@@ -77,6 +77,10 @@ function migrateFile(draft: Draft, found: FoundSettings, wanted: readonly Path[]
     settings.syncIntervalSeconds,
   ];
   const savedPins = () => draft.paths("write_cache.pinned_paths");
+  const isDropped = (path: Path) => settings.scratches.some((it) => normalize(it as Path) === path);
+  // A pin covers the directories inside it, so it has to be saved if any of those is.
+  const isScratch = (path: Path) =>
+    isDropped(path) && wanted.filter((other) => isWithin(other, path)).every(isDropped);
   result.pins = carryPaths(
     result,
     settings.pins,
@@ -85,6 +89,7 @@ function migrateFile(draft: Draft, found: FoundSettings, wanted: readonly Path[]
       draft.addPin({
         path,
         copy: settings.copies.includes(path) || undefined,
+        scratch: isScratch(path) || undefined,
         sync_interval_seconds: own === usual ? undefined : own,
       }),
   );
@@ -101,6 +106,13 @@ function migrateFile(draft: Draft, found: FoundSettings, wanted: readonly Path[]
         `Its interval of ${formatDuration(own)}: it has no pins for that to apply to`,
       );}
   }
+  if (settings.isDisabled) result.notes.push("This file has it turned off");
+  for (const path of result.pins.filter((path) => isDropped(path) && !isScratch(path))) {
+    omitted.push(`Dropping ${display(path)}: a directory in it is saved, so all of it is`);
+  }
+  if (result.pins.some(isScratch)) {
+    result.notes.push("What it drops is now a scratch pin, which is also dropped if it fills");
+  }
   if (tool.saves && result.pins.length > 0) {
     result.notes.push(
       `It saves ${tool.saves}. ramcache does every ${
@@ -111,7 +123,7 @@ function migrateFile(draft: Draft, found: FoundSettings, wanted: readonly Path[]
   return result;
 }
 
-/** The RAM area gets the sum of the tools' limits, if nothing else will have to fit in it. */
+/** The RAM area gets the sum of the tools' capacities, if nothing else will have to fit in it. */
 function migrateSizes(draft: Draft, results: readonly Migrated[], totalRamBytes: number): void {
   const bytesOf = ({ found }: Migrated) =>
     found.settings.sizes.reduce((sum, size) => sum + sizeInBytes(size, totalRamBytes), 0);
@@ -121,7 +133,8 @@ function migrateSizes(draft: Draft, results: readonly Migrated[], totalRamBytes:
   const areaBytes = sizeInBytes(tmpfs_size, totalRamBytes);
   if (bytes === areaBytes) return;
   const areAllSized = auto_pin_roots.length === 0 &&
-    pinned_paths.every(({ path }) => sized.some(({ pins }) => pins.includes(path)));
+    pinned_paths.every(({ path }) => sized.some(({ pins }) => pins.includes(path))) &&
+    !sized.some(({ found }) => found.settings.hasUnsizedPins);
   const key = "write_cache.tmpfs_size";
   if (
     bytes >= MiB && bytes < totalRamBytes && !draft.has(key) && (areAllSized || bytes > areaBytes)
@@ -131,7 +144,7 @@ function migrateSizes(draft: Draft, results: readonly Migrated[], totalRamBytes:
   for (const result of sized) {
     const limit = formatBytes(bytesOf(result));
     result.omitted.push(
-      `Its limit of ${limit}: all pins share ${key}, which stays at ${formatBytes(areaBytes)}`,
+      `Its capacity of ${limit}: all pins share ${key}, which stays at ${formatBytes(areaBytes)}`,
     );
   }
 }

@@ -87,7 +87,7 @@ test("config check warns of what loads but cannot work, each with its line", asy
     exclude_prefixes: ["/home/*/.cache"],
     write_cache: {
       pinned_paths: ["/etc", { path: "/var/log;/home/pi/logs" }],
-      auto_pin_roots: ["/usr/lib"],
+      auto_pin_roots: ["/usr/bin"],
       tmpfs_size: 128,
     },
   });

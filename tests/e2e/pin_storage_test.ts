@@ -18,7 +18,7 @@ const overlay = (layers) =>
 rootTest("storage that is itself in RAM is refused, with the name of its owner", async (rig) => {
   const { directory } = await pinRig(rig);
   await sh('cd "$1"; mkdir d d.hdd ram between', directory);
-  const ARMBIAN = /armbian-ramlog already keeps it in RAM. Set ENABLED=false/;
+  const ARMBIAN = /armbian-ramlog already keeps it in RAM.*disable armbian-ramlog.*ENABLED=false/;
   for (
     const [script, refusal] of [
       [image("ram/image", "d"), /itself in RAM \(tmpfs\)/],

@@ -20,17 +20,21 @@ dir\tzstd\t\t0\t100M\t/srv/db\t/db.bind
 log  lzo-rle  28M  150M  /srv/logs/nginx  /log.bind  /opt/zram/oldlog
 `,
     pins: ["/srv/db", "/srv/logs/nginx"],
-    omitted: ["swap lzo-rle 250M 750M 75 0 150", "oldlog_dir /opt/zram/oldlog"],
+    omitted: [
+      "swap lzo-rle 250M 750M 75 0 150",
+      "mem_limit 28M for /srv/logs/nginx",
+      "oldlog_dir /opt/zram/oldlog",
+    ],
   },
   "folder2ram/folder2ram.conf": {
     tool: "folder2ram",
     text: `#<type>\t\t<mount point>\t\t<options>
 tmpfs\t\t/srv/rrd cache/
-tmpfs /srv/spool size=32M
+tmpfs /srv/spool size=32M,noexec
 localdir\t\t/srv/a\t\t/srv/b
 `,
     pins: ["/srv/rrd cache/", "/srv/spool"],
-    omitted: ["size=32M for /srv/spool", "localdir\t\t/srv/a\t\t/srv/b"],
+    omitted: ["noexec for /srv/spool", "localdir\t\t/srv/a\t\t/srv/b"],
   },
   "asd.conf": {
     tool: "anything-sync-daemon",
@@ -53,6 +57,38 @@ state_file = /etc/rampipe-state.json
 pin_writes = 10
 `,
     omitted: ["pin_writes = 10", "/etc/rampipe-state.json"],
+  },
+  "default/armbian-ramlog": {
+    tool: "Armbian's armbian-ramlog",
+    text: `# Should the logs be in RAM?
+ENABLED=true
+SIZE=64M
+USE_RSYNC=true
+`,
+    pins: ["/var/log"],
+    omitted: ["USE_RSYNC=true"],
+  },
+  "omv-writecache/config.yaml": {
+    tool: "OpenMediaVault's write cache",
+    text: `# Do not edit
+enable: True
+workspace_type: tmpfs
+workspace_root: ""
+tmpfs_size: "1%"
+flush_daily: False
+paths: |
+  /srv/rrd = flush
+  /var/lib/dpkg/updates = flush
+  /srv/tmp/ = drop
+  /srv/apt
+  /srv/typo = flsuh
+`,
+    pins: ["/srv/rrd", "/srv/tmp/", "/srv/apt", "/srv/typo"],
+    omitted: [
+      "/var/lib/dpkg/updates = flush",
+      "The mode of /srv/typo = flsuh",
+      "flush_daily: False",
+    ],
   },
   "default/vmtouch": {
     tool: "vmtouch",

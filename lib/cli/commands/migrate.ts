@@ -30,10 +30,12 @@ export const migrate: CommandSpec<{ dryRun?: boolean }> = {
   name: "migrate",
   summary: "take over the settings of the tools that ramcache replaces",
   example: "sudo ramcache migrate --dry-run",
-  details: `Reads the settings of log2ram, zram-config, folder2ram, anything-sync-daemon, RamPipe,
-vmtouch and memlockd, and adds them to the config. It lists what has no equivalent,
-and says how to turn each tool off. It runs nothing in their files, and changes
-nothing of theirs. A directory is pinned only once the other tool has let go of it.`,
+  details: `Reads the settings of log2ram, zram-config, folder2ram, anything-sync-daemon,
+profile-sync-daemon, RamPipe, the RAM logs of Armbian and DietPi, OpenMediaVault's
+write cache, vmtouch and memlockd, and adds them to the config. It lists what has no
+equivalent, and says how to turn each tool off. It runs nothing in their files, and
+changes nothing of theirs. A directory is pinned only once the other tool has let go
+of it.`,
   operands: [{
     name: "[FILE...]",
     description: "their settings files, instead of those in the usual places",

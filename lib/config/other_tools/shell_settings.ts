@@ -2,10 +2,10 @@
 import { basename, dirname, join, type Path, toPath } from "../../base/path.ts";
 import { expandPattern } from "./expand_pattern.ts";
 import { readShellVariables } from "./shell_variables.ts";
-import { isMountedFromRam, type Tool, ToolSettings } from "./tool.ts";
+import { isMountedFromRam, NO_COMPRESSED_LIMIT, type Tool, ToolSettings } from "./tool.ts";
 
 /** `read` takes the variables that carry over. Each other one is listed, with what `instead` says. */
-function parseVariables(
+export function parseVariables(
   text: string,
   instead: readonly (readonly [RegExp, string])[],
   read: (take: (name: string) => string[] | undefined, settings: ToolSettings) => void,
@@ -27,7 +27,9 @@ export const LOG2RAM: Tool = {
   name: "log2ram",
   files: [toPath("/etc/log2ram.conf")],
   fileName: /log2ram/i,
-  content: /^[ \t]*(export )?(PATH_DISK|ZL2R|USE_RSYNC|LOG_DISK_SIZE) *=/m,
+  // Armbian's file has USE_RSYNC too, beside ENABLED.
+  content:
+    /(^|\n)[ \t]*(export )?(PATH_DISK|ZL2R|LOG_DISK_SIZE) *=|^(?![^]*ENABLED=)[^]*USE_RSYNC=/,
   units: ["log2ram.service"],
   turnOff: "run `sudo systemctl disable log2ram.service` and reboot. You can then uninstall it",
   saves: "once a day",
@@ -49,7 +51,13 @@ export const LOG2RAM: Tool = {
       // Early releases had no PATH_DISK.
       const directories = take("PATH_DISK")?.[0] ?? (size ? "/var/log" : "");
       settings.pins = directories.split(";").filter((path) => path.trim() !== "");
-      if (size) settings.addSize("SIZE", size, settings.pins.length); // each gets that much
+      // On zram, SIZE limits only the RAM, and LOG_DISK_SIZE is what a directory can hold.
+      const zramSize = readShellVariables(text).values.get("ZL2R")?.[0] === "true"
+        ? take("LOG_DISK_SIZE")?.[0]
+        : undefined;
+      if (zramSize && size) settings.omit(`SIZE=${size}`, NO_COMPRESSED_LIMIT);
+      const [name, capacity] = zramSize ? ["LOG_DISK_SIZE", zramSize] : ["SIZE", size];
+      if (capacity) settings.addSize(name, capacity, settings.pins.length); // Each gets that much.
     }),
 };
 

@@ -1,6 +1,14 @@
 // The tools whose settings are a table with a directory on each line: zram-config and folder2ram.
 import { toPath } from "../../base/path.ts";
-import { fieldsOf, linesOf, NOT_UNDERSTOOD, type Tool, ToolSettings, unquote } from "./tool.ts";
+import {
+  fieldsOf,
+  linesOf,
+  NO_COMPRESSED_LIMIT,
+  NOT_UNDERSTOOD,
+  type Tool,
+  ToolSettings,
+  unquote,
+} from "./tool.ts";
 
 /** Its columns are type, algorithm, memory limit, size and directory, and then vary by release. */
 function parseZtab(text: string): ToolSettings {
@@ -15,7 +23,8 @@ function parseZtab(text: string): ToolSettings {
       settings.turnOff = "put a # before the dir and log lines in /etc/ztab, and reboot";
     } else if ((type === "dir" || type === "log") && directory !== undefined) {
       settings.pins.push(directory);
-      settings.addSize("mem_limit", limit === "0" ? size! : limit!);
+      settings.addSize("disk_size", size!);
+      if (limit !== "0") settings.omit(`mem_limit ${limit} for ${directory}`, NO_COMPRESSED_LIMIT);
       const oldLogs = type === "log" && rest.findLast((field) => !field.endsWith(".bind"));
       if (oldLogs) {
         settings.omit(`oldlog_dir ${oldLogs}`, "rotated logs stay in place, and take no RAM");
@@ -50,12 +59,12 @@ function parseFolder2ram(text: string): ToolSettings {
     const [, directory, options] = FOLDER2RAM_LINE.exec(line) ?? [];
     if (directory === undefined) settings.omit(line, "only lines of the type tmpfs carry over");
     else settings.pins.push(unquote(directory));
-    if (options) {
-      settings.omit(
-        `${options} for ${directory}`,
-        "pins share write_cache.tmpfs_size, and keep their disk's options",
-      );
-    }
+    const listed = options?.split(",") ?? [];
+    const size = listed.find((option) => option.startsWith("size="));
+    if (size) settings.addSize("size", size.slice("size=".length));
+    else settings.hasUnsizedPins ||= directory !== undefined;
+    const others = listed.filter((option) => option !== size).join();
+    if (others) settings.omit(`${others} for ${directory}`, "a pin keeps its disk's options");
   }
   return settings;
 }

@@ -14,9 +14,13 @@ export class ToolSettings {
   pins: string[] = [];
   /** Those of `pins` that it also serves reads of from RAM, at the user's wish. */
   copies: string[] = [];
+  /** Those of `pins` whose changes it throws away, at the user's wish. */
+  scratches: string[] = [];
   priorities: string[] = [];
-  /** The RAM that it allows its directories, in parts that add up. */
+  /** How much its directories can hold, before any compression, in parts that add up. */
   sizes: Size[] = [];
+  /** Some of `pins` are not counted in `sizes`. */
+  hasUnsizedPins = false;
   syncIntervalSeconds?: number;
   /** What has no equivalent: a piece of the file, and what ramcache does instead. */
   omitted: { what: string; instead: string }[] = [];
@@ -38,12 +42,12 @@ export class ToolSettings {
 
 export interface Tool {
   name: string;
-  /** Where it reads its settings. */
+  /** Where it reads its settings. They may have wildcards. */
   files: readonly Path[];
-  /** What a copy of such a file may be called, and failing that, what only it would hold. */
+  /** What a copy of such a file may be called, and what only it would hold. */
   fileName: RegExp;
   content: RegExp;
-  parse(text: string): ToolSettings;
+  parse(text: string, file: Path): ToolSettings;
   /** A clause: "run `…` and reboot". Never a way that skips its own write-back. */
   turnOff: string;
   /** Those that start it at boot. */
@@ -55,6 +59,8 @@ export interface Tool {
 }
 
 export const NOT_UNDERSTOOD = "not understood, so it is left out";
+export const NO_COMPRESSED_LIMIT =
+  "not every kernel lets a pin count its data compressed, so the size before compression carries over";
 
 export function isMountedFromRam(directory: Path, mounts: readonly Mount[]): boolean {
   return mounts.some(({ point, type, source }) =>

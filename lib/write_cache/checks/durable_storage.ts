@@ -16,7 +16,7 @@ export function checkNoSystemRamLog(path: Path, holder: Mount, mounts: readonly 
     if (log === undefined) continue;
     throw new Refusal(
       `${log.name} already keeps ${mount.point === path ? "it" : quote(mount.point)} in RAM`,
-      log.turnOff,
+      `To take over from it, run \`sudo ramcache migrate\`, then ${log.turnOff}`,
     );
   }
 }

@@ -41,6 +41,21 @@ test("a file of no such tool is refused, and is taken under the name that is ask
   assert.deepEqual(read(rig, "log2ram", "SIZE=40M\n").pins, ["/var/log"]);
 });
 
+test("no tool's file is taken for another's, whatever it is called", (rig) => {
+  const names = Object.keys(SAMPLES).map((name) => name.replace("/", "-"));
+  for (const { tool, text } of Object.values(SAMPLES).filter(({ tool }) => tool !== "memlockd")) {
+    for (const name of [...names, "psd.conf", "dietpi.txt"]) {
+      assert.equal(read(rig, name, text).tool, tool, name);
+    }
+  }
+  assert.equal(read(rig, "copy", "SIZE=40M\nUSE_RSYNC=false\n").tool, "log2ram");
+  assert.throws(() => read(rig, "armbian-zram-config", "ENABLED=true\n"), /does not look like/);
+  assert.throws(
+    () => read(rig, "copy", "PATH_DISK=/a\nWHATTOSYNC=(/b)\n"),
+    /could be the settings of log2ram or anything-sync-daemon/,
+  );
+});
+
 test("memlockd's % reads the .cfg files of a directory, and goes no deeper", (rig) => {
   const more = rig.mkdir("more");
   Deno.writeTextFileSync(`${more}/a.cfg`, `/usr/bin/env\n%${more}\n`);
@@ -56,7 +71,7 @@ test("no mixture of their pieces makes a parser crash or hang", (rig) => {
   const text = fc.array(fc.constantFrom(...pieces, "$(", "`", "\\", "{", "${")).map((list) =>
     list.join("")
   );
-  const names = Object.keys(SAMPLES).map((name) => name.split("/").at(-1));
+  const names = Object.keys(SAMPLES).map((name) => name.replace("/", "-"));
   const property = fc.property(
     fc.constantFrom(...names),
     text,

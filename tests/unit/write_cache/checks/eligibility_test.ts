@@ -20,6 +20,13 @@ Deno.test("system directories and network filesystems are refused", () => {
       "/etc/ramcache-controller",
       "/usr",
       "/usr/lib",
+      "/usr/share",
+      "/usr/local",
+      "/usr/local/bin",
+      "/usr/lib/systemd/system",
+      "/usr/lib/modules",
+      "/usr/lib/aarch64-linux-gnu/perl",
+      "/usr/local/share/ca-certificates",
       "/lib64",
       "/boot",
       "/var",
@@ -37,6 +44,9 @@ Deno.test("system directories and network filesystems are refused", () => {
       "/etc/openhab/persistence",
       "/etc/sshguard",
       "/usr/src/linux",
+      "/usr/share/hassio",
+      "/usr/lib/unifi/data",
+      "/usr/local/nagios/var",
       "/home/ann/.cache",
     ]
   ) check(path);
