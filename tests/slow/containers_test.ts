@@ -59,6 +59,18 @@ async function assertLives(vm, directory, name, expected) {
   assert.equal(await seen(), expected);
 }
 
+function assertSeesPin(vm, name, point) {
+  return vm.run(
+    "docker",
+    "exec",
+    name,
+    "busybox",
+    "grep",
+    `^ramcache:.* ${point} `,
+    "/proc/mounts",
+  );
+}
+
 function start(vm, engine, name, volume, ...options) {
   const image = engine === "docker" ? ["box"] : ["--rootfs", "/srv/box"];
   return vm.run(
@@ -84,7 +96,7 @@ vmTest(
 
     await step("Docker: the container is named, and exactly those that ran come back", async () => {
       await start(vm, "docker", "web", "/srv/a", "--restart=unless-stopped", "-v", "/srv/b:/more");
-      await start(vm, "docker", "vol", "store");
+      await start(vm, "docker", "vol", "store", "--workdir=/data");
       await start(vm, "docker", "idle", "/srv/a", "--restart=always");
       await start(vm, "docker", "other", "/srv/side");
       await vm.run("docker", "stop", "idle");
@@ -96,7 +108,7 @@ vmTest(
       await assertLives(vm, "/srv/a", "web", "start end start");
       await assertLives(vm, VOLUME, "vol", "start end start");
       await assertLives(vm, "/srv/side", "other", "start");
-      assert.match(await vm.run("docker", "exec", "web", "busybox", "df", "/more"), /ramcache/);
+      await assertSeesPin(vm, "web", "/more");
 
       await vm.run("ramcache", "unpin", "--save", "--restart", VOLUME);
       assert.equal(await isPinned(vm, VOLUME), false);
@@ -173,7 +185,7 @@ vmTest(
       await vm.reboot();
       await assertLives(vm, "/srv/a", "web", "end start");
       await assertLives(vm, "/srv/side", "pod", "end");
-      assert.match(await vm.run("docker", "exec", "web", "busybox", "df", "/data"), /ramcache/);
+      await assertSeesPin(vm, "web", "/data");
       assert.doesNotMatch(await vm.run("journalctl", "-b", "-u", "ramcache-pins"), /Recovered/);
     });
 
