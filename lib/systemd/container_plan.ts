@@ -1,21 +1,14 @@
 // From the containers that use a directory to what would have to stop, and whether it may.
 import { Failure } from "../base/errors.ts";
 import { isWithin, join, normalize, type Path, toPath } from "../base/path.ts";
-import { readLink } from "../linux/files/fs.ts";
-import { unless } from "../linux/libc.ts";
 import {
   type ContainerFacts,
   type Engine,
   listLiveContainers,
 } from "../linux/process/container_engines.ts";
 import { type Container, nameContainer } from "../linux/process/containers.ts";
-import {
-  describeProcess,
-  GONE_OR_FORBIDDEN,
-  listProcesses,
-  readAbout,
-} from "../linux/process/process_tree.ts";
 import { workingDirectoryOf } from "../linux/process/process_files.ts";
+import { describeProcess, listProcesses, readAbout } from "../linux/process/process_tree.ts";
 import { serviceOf } from "./restart_plan.ts";
 
 const CLIENT_PROGRAMS = ["docker", "docker-compose", "podman"];
