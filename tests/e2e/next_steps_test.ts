@@ -187,7 +187,7 @@ const CASES = {
       step: `sed -i s,/link,/d, ${CONFIG}`,
     },
     {
-      given: configure({ write_cache: { auto_pin_roots: ["/usr/lib"] } }),
+      given: configure({ write_cache: { auto_pin_roots: ["/usr/bin"] } }),
       says: "Remove the entry",
       step: configure({ write_cache: { auto_pin_roots: [] } }),
     },
