@@ -4,6 +4,7 @@ import { display, quote } from "../base/escape.ts";
 import { log } from "../base/output/log.ts";
 import { join, ROOT } from "../base/path.ts";
 import { formatBytes } from "../base/units.ts";
+import { Wakeup } from "../base/wakeup.ts";
 import type { Locations } from "../config/locations.ts";
 import { type Fd, O, open } from "../linux/fd.ts";
 import { ensureDirectory } from "../linux/files/fs.ts";
@@ -11,6 +12,7 @@ import { hasErrno } from "../linux/libc.ts";
 import { MemoryPools } from "../linux/memory/memory_pools.ts";
 import { IdleCollector, keepLargeBuffersApart } from "../linux/memory/own_memory.ts";
 import { PageOwners } from "../linux/memory/page_owners.ts";
+import { SwapShield } from "../linux/memory/swap_shield.ts";
 import { isOnBattery } from "../linux/power_supply.ts";
 import { canStartBareChild } from "../linux/process/bare_child.ts";
 import { setIoPriority } from "../linux/process/priority.ts";
@@ -28,7 +30,6 @@ import { buildStatus } from "./build_status.ts";
 import { type Handlers, serveControl } from "./control_server.ts";
 import { LiveConfig } from "./live_config.ts";
 import { Reporter } from "./reporter.ts";
-import { Wakeup } from "./wakeup.ts";
 
 /** One controller to a runtime directory. The kernel frees the claim when the process ends. */
 function claim({ runtimeDirectory }: Locations): Fd {
@@ -48,6 +49,8 @@ class Controller {
   readonly #wakeup = new Wakeup();
   readonly #guard = new Guard();
   readonly #collector = new IdleCollector();
+  /** The guard gives memory back, so it must never have to wait for swap. */
+  readonly #swapShield = new SwapShield();
   readonly #cache: ReadCache;
   readonly #writeCache: WriteCache;
   readonly #reporter: Reporter;
@@ -62,7 +65,7 @@ class Controller {
       pageOwners: PageOwners.open(),
       scan: scanInChild,
       isOnBattery,
-      wake: () => this.#wakeup.wake(),
+      wakeup: this.#wakeup,
     });
     this.#writeCache = new WriteCache(locations, settings.config, {
       onChange: () => {
@@ -101,6 +104,7 @@ class Controller {
     this.#reporter.noteDirectories(directoryBytes);
     if (checking || this.#reporter.isOutdated(state, lockedBytes)) this.#publish();
     if (checking) this.#collector.afterCheck(tookMs);
+    if (checking) this.#swapShield.renew();
     await this.#wakeup.sleep(Math.min(sleepMs, this.#nextCheckMs - performance.now()));
   }
 
@@ -140,6 +144,7 @@ class Controller {
         this.#publish();
       },
       hibernation: async ({ isHibernating }) => {
+        cache.checkPower(); // a laptop may wake without its charger
         await cache.releases.setHibernating(isHibernating);
         this.#publish();
       },

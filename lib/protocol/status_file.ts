@@ -29,7 +29,7 @@ export const REASONS = [
 export const FILL_LIMITS = {
   config: "fill_spare_memory is off",
   battery: "the machine is on battery",
-  programs_cache: "programs are using the rest of the page cache",
+  programs_cache: "they take only free memory, and the page cache has the rest",
 } as const;
 export type FillLimit = keyof typeof FILL_LIMITS;
 

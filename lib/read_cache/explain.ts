@@ -13,14 +13,14 @@ import { isRemote } from "../linux/mounts/remote.ts";
 import type { Explanation } from "../protocol/messages.ts";
 import { FILL_LIMITS, type FillLimit } from "../protocol/status_file.ts";
 import type { Catalog } from "./rank/catalog.ts";
-import { describeReason } from "./rank/reasons.ts";
+import { describeReason, DOUBTS } from "./rank/reasons.ts";
 import type { Selection, SelectionLimits } from "./rank/select.ts";
 import { isUnusedTier, mayBePassedOver, type RankRules, TIER } from "./rank/tiers.ts";
 import { FLAG } from "./scan/inventory.ts";
 import { whyNotReached } from "./scan/left_out.ts";
 import { imageHolding, inActiveDeployment, isRetiredImage } from "./scan/revisions.ts";
 import { Scope, type ScopeRules } from "./scan/scope.ts";
-import type { Use } from "./usage/score.ts";
+import type { History } from "./usage/history.ts";
 
 const RETIRED = "it belongs to a revision that is not in use";
 
@@ -33,7 +33,9 @@ export interface Ranking {
   policy: RankRules["policy"];
   /** What to blame if the selection is short of unused files. */
   fillLimit: FillLimit;
-  useOf(file: number): Use | undefined;
+  history: History | undefined;
+  /** The name under which the history knows a file. */
+  pathOf(file: number): Path;
   /** Undefined in a plan. */
   isLocked?(file: number): boolean;
   lockedRanges?: ReadonlyMap<number, Ranges>;
@@ -68,19 +70,24 @@ function explainDirectory(path: Path, ranking: Ranking): Explanation {
   return { verdict: "directory", reason: `${isLocked ? "locked" : "would lock"} ${reason}` };
 }
 
-function describeRank(file: number, { catalog, policy, useOf }: Ranking): string {
+function describeRank(file: number, { catalog, policy, history, pathOf }: Ranking): string {
   const { order, inventory } = catalog;
-  const basis = describeReason(inventory.files.tier[file]!, policy, useOf(file));
+  const why = describeReason(inventory.files.tier[file]!, policy, history?.files.get(pathOf(file)));
   return `it ranks ${formatCount(order.indexOf(file) + 1)} of ${
     formatCount(order.length)
-  }, because ${basis}`;
+  }, because ${why}`;
 }
 
 function explainListed(file: number, ranking: Ranking): Explanation {
   const { catalog, selection, limits, isLocked } = ranking;
   const { size, flags, tier } = catalog.inventory.files;
   const rank = describeRank(file, ranking);
-  if (isLocked?.(file)) return { verdict: "locked", reason: describeRanges(file, ranking) + rank };
+  const doubt = ranking.history?.doubts.get(ranking.pathOf(file));
+  if (isLocked?.(file)) {
+    const remark = doubt === "bypassed" ? `; but ${DOUBTS.bypassed}` : "";
+    return { verdict: "locked", reason: describeRanges(file, ranking) + rank + remark };
+  }
+  if (doubt && tier[file] === TIER.last) return { verdict: "not locked", reason: DOUBTS[doubt] };
   const stuck = catalog.postponed.get(file);
   if (stuck !== undefined) {
     const reason = `a lock would count against the memory limit of ${quote(stuck.cgroup)}, ` +

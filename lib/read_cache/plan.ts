@@ -10,10 +10,11 @@ import { readMounts } from "../linux/mounts/mount_table.ts";
 import { becomeIdle } from "../linux/process/priority.ts";
 import { lockedDirectoryBytes, readLiveStatus } from "../protocol/status_file.ts";
 import { logWarning } from "../protocol/warning.ts";
-import { budgetBounds, coldBytes } from "./budget/budget.ts";
+import { budgetBounds } from "./budget/budget.ts";
+import { cachedUnusedBytes } from "./budget/cached_unused.ts";
+import { lockableFiles } from "./budget/file_limit.ts";
+import { lockableBytes } from "./budget/memlock.ts";
 import type { Ranking } from "./explain.ts";
-import { lockableFiles } from "./lock/file_limit.ts";
-import { lockableBytes } from "./lock/limits.ts";
 import { Catalog } from "./rank/catalog.ts";
 import { priorityWarnings } from "./rank/priorities.ts";
 import {
@@ -25,12 +26,13 @@ import {
   withoutUselessDisks,
 } from "./rank/scan_and_rank.ts";
 import { select } from "./rank/select.ts";
+import { UsageRanking } from "./rank/usage_ranking.ts";
 import { disksInScope } from "./scan/disks.ts";
 import { Inventory } from "./scan/inventory.ts";
 import { behindPins, resolveScope } from "./scan/resolve_scope.ts";
 import { SteamLibraries } from "./scan/steam.ts";
 import { currentHistory } from "./usage/history_access.ts";
-import { UsageRanking, UsageScope } from "./usage/usage_ranking.ts";
+import { UsageScope } from "./usage/usage_scope.ts";
 
 /** The roots, and then the Steam libraries that those turn out to list. */
 function scanEverything(config: Config): { request: ScanRequest; found: Scan } {
@@ -70,7 +72,11 @@ export async function makePlan(
     lockedBytes: running?.locked_bytes ?? 0,
   };
   const pools = new MemoryPools().read();
-  const { goalBytes, maxFileBytes } = budgetBounds(config, pools, own);
+  const { goalBytes, maxFileBytes, roomForUnusedBytes: roomBytes } = budgetBounds(
+    config,
+    pools,
+    own,
+  );
   const budgetBytes = budget === undefined
     ? Math.min(
       goalBytes,
@@ -85,8 +91,15 @@ export async function makePlan(
   const { request, found } = scanEverything(config);
   found.reports.flatMap(({ problems }) => problems).forEach(logWarning);
   const scope = withoutUselessDisks(request.scope, found.reports);
+  const catalog = new Catalog(found.inventory, found.order);
+  const usage = history &&
+    new UsageRanking(catalog, { history, scope: new UsageScope(scope) }, request.ranking);
+  usage?.unplacedPaths().forEach((path) => usage.place(path));
   const followsMemory = budget === undefined && config.selection_policy === "learned";
-  const roomToFill = followsMemory ? own.costBytes + coldBytes(config, pools, false) : Infinity;
+  // What a running controller has locked is cached too, and must not count twice.
+  const heldBytes = () =>
+    running ? own.costBytes : cachedUnusedBytes(catalog, () => true, { roomBytes, budgetBytes });
+  const roomToFill = followsMemory ? heldBytes() + roomBytes : Infinity;
   const forDirectories = (budget === undefined ? running?.cached_directories ?? [] : [])
     .reduce((sum, one) => sum + one.cost_bytes, 0);
   const limits = {
@@ -95,10 +108,6 @@ export async function makePlan(
     maxFiles: lockableFiles(running?.locked_files ?? 0),
     fillBytes: config.fill_spare_memory ? roomToFill : 0,
   };
-  const catalog = new Catalog(found.inventory, found.order, () => {});
-  const usage = history &&
-    new UsageRanking(catalog, history, new UsageScope(scope, request.ranking));
-  usage?.outstanding().forEach((path) => usage.place(path));
   const selection = select(catalog.inventory, catalog.order, limits, catalog.parts);
   priorityWarnings(found.priorities, catalog, selection).forEach(logWarning);
   return {
@@ -108,6 +117,7 @@ export async function makePlan(
     selection,
     policy: config.selection_policy,
     fillLimit: config.fill_spare_memory ? "programs_cache" : "config",
-    useOf: (file) => usage?.useOf(file),
+    history,
+    pathOf: (file) => (usage ?? catalog.inventory).pathOf(file),
   };
 }

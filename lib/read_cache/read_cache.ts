@@ -1,196 +1,274 @@
-// The read cache's parts, and the order in which they work.
-import type { Path } from "../base/path.ts";
+// The read cache's loop. An open reaches its lock like this:
+//
+//   Observer.take → Learner.advance → LiveRanking.advance → Catalog.setTier
+//     → decide → Locker.select → Locker.advance → WorkerPool.start
+import { log } from "../base/output/log.ts";
+import { type Path, ROOT } from "../base/path.ts";
 import type { Config } from "../config/schema.ts";
 import type { StoredHistory } from "../protocol/messages.ts";
-import { LiveSelection, type SelectionParts } from "./live_selection.ts";
-import { Preload } from "./lock/preload.ts";
-import { LiveCatalog } from "./rank/live_catalog.ts";
-import type { Scanner } from "./rank/rescanner.ts";
-import { type ScanRequest, scanRequest } from "./rank/scan_and_rank.ts";
+import { decide, type Decision, isDecisionDue } from "./decision.ts";
+import { lockerLimits } from "./lock/limits.ts";
+import { type ScanRequest, scanRequest, steamLibrariesIn } from "./rank/scan_and_rank.ts";
 import { rankRules } from "./rank/tiers.ts";
-import { ReleasedPaths } from "./released_paths.ts";
 import { Releases } from "./releases.ts";
 import { ReadCacheReport } from "./report.ts";
-import { LiveScope, scopeSettings } from "./scan/live_scope.ts";
+import { scopeSettings } from "./scan/live_scope.ts";
 import { imagesThatDiffer } from "./scan/revisions.ts";
-import { Learner } from "./usage/learner.ts";
+import { ReadCacheState, type Surroundings } from "./state.ts";
+import { historyPage } from "./usage/history_access.ts";
 
-/** A disk that is mounted, or a change of the config, still brings a scan. */
+/** On battery no timer starts a scan. A disk that is mounted, or a change of the config, still does. */
 const NO_RESCANS = {
   dirty_rescan_interval_seconds: Infinity,
   full_rescan_interval_seconds: Infinity,
 };
 
-export interface ReadCacheParts extends SelectionParts {
-  scan: Scanner;
-}
-
-/**
- * scan → rank → the prefix that fits → chunks → workers. Events only add to the pending work and
- * call `wake`; the work is done in `check` and `advance`, which the controller calls one at a time.
- */
+/** The controller calls `check` and `advance` one at a time, and all work is done in those two. */
 export class ReadCache {
   readonly releases: Releases;
   readonly report: ReadCacheReport;
-  readonly #released = new ReleasedPaths();
-  readonly #scope: LiveScope;
-  readonly #catalog: LiveCatalog;
-  readonly #selection: LiveSelection;
-  readonly #learner: Learner;
-  readonly #preload: Preload;
-  #config: Config;
+  readonly #state: ReadCacheState;
 
-  constructor(config: Config, stateDirectory: Path, private readonly parts: ReadCacheParts) {
-    const released = this.#released;
-    this.#config = config;
-    const scope = this.#scope = new LiveScope(config, parts.wake);
-    const onChange = (file: number, replaced: boolean) => selection.noteChange(file, replaced);
-    const catalog = this.#catalog = new LiveCatalog(parts.scan, onChange, parts.wake);
-    const hasHistory = (file: number) => this.#learner.useOf(file) !== undefined;
-    const selection: LiveSelection = new LiveSelection(
-      config,
-      parts,
-      catalog,
-      released,
-      hasHistory,
-    );
-    this.#selection = selection;
-    const learner = this.#learner = new Learner(stateDirectory, config, catalog.current, {
-      released,
-      ownPages: selection.ownPages,
-      scope: () => catalog.worthLocking(scope.rulesWithout(released.all)),
-      isLocked: selection.isLocked,
-      reselect: () => selection.invalidate(),
-    });
-    const isRanked = () => !learner.isStarting && !learner.hasUnreportedChanges;
-    this.#preload = new Preload(learner.outstandingPaths, {
-      catalog: catalog.current,
-      selection: () => isRanked() ? selection.current : undefined,
-      isSelected: selection.isSelected,
-      mayRead: (bytes) => selection.mayRead(bytes),
-      isAllLocked: () => selection.locker.isDone,
-    });
-    this.releases = new Releases(released, catalog, selection, learner);
-    const sources = { config: () => this.#config, scope, released, catalog, learner, selection };
-    this.report = new ReadCacheReport(sources);
+  constructor(config: Config, stateDirectory: Path, private readonly surroundings: Surroundings) {
+    this.#state = new ReadCacheState(config, stateDirectory, surroundings);
+    this.releases = new Releases(this.#state, surroundings.wakeup);
+    this.report = new ReadCacheReport(this.#state);
+    this.#state.updateLearnerScope();
+    this.#configureGuard();
   }
 
   start(): Promise<void> {
-    return this.parts.guard.start(() => this.#selection.locker.noticeGuardKills());
+    return this.surroundings.guard.start(this.surroundings.wakeup);
   }
 
   async stop(): Promise<void> {
-    const { locker, directories } = this.#selection;
-    await Promise.all([locker.stop(), directories.stop(), this.#catalog.stop()]);
-    this.#learner.stop();
-    this.#scope[Symbol.dispose]();
+    const { locker, directories, catalog, learner, scope } = this.#state;
+    await Promise.all([locker.stop(), directories.stop(), catalog.stop()]);
+    learner.stop();
+    scope[Symbol.dispose]();
   }
 
   configure(config: Config): void {
-    const [before, after] = [this.#config, config].map((one) =>
+    const state = this.#state;
+    const [before, after] = [state.config, config].map((one) =>
       JSON.stringify([scopeSettings(one), rankRules(one)])
     );
-    if (before !== after) this.#catalog.rescan();
-    this.#config = config;
-    this.#scope.configure(config);
-    this.#learner.configure(config);
-    this.#selection.configure(config);
+    if (before !== after) state.catalog.scans.restart([ROOT]);
+    state.config = config;
+    state.scope.configure(config);
+    state.learner.configure(config.selection_policy === "learned");
+    state.updateLearnerScope();
+    state.ranking.configure(rankRules(config));
+    state.budget.configure(config, state.holdings);
+    state.directories.configure(config.directory_cache_paths);
   }
 
   /** Goes before `check` and `advance`, which keep away from a server that has not answered. */
   pingServers(): Promise<void> {
-    return this.#scope.pingServers(this.#released.all);
+    return this.#state.scope.pingServers(this.#state.released.all);
   }
 
+  /** Looks at what sends no event, and has the next `advance` review the scores and the budget. */
   async check(): Promise<void> {
-    const selection = this.#selection;
-    selection.checkPower();
-    const config = selection.isOnBattery ? { ...this.#config, ...NO_RESCANS } : this.#config;
-    this.#scope.reviewSnaps();
+    const state = this.#state;
+    const { scope, catalog, released, locker, budget, directories } = state;
+    this.checkPower();
+    scope.reviewSnaps();
     this.#followScope();
-    const catalog = this.#catalog.current;
+    const isReleased = catalog.current.inventory.within(released.untouchable);
     // Files left out are looked at too: one may be back, or be another name of a locked file.
-    const matters = (file: number) => selection.isSelected(file) || !catalog.isSelectable(file);
-    const { untouchable } = this.#released;
-    const isReleased = catalog.inventory.within(untouchable);
-    const isWorthALook = (file: number) => matters(file) && !isReleased(file);
-    await this.#catalog.check(config, this.#scanRequest().disks, untouchable, isWorthALook);
-    await selection.checkCharges(isReleased);
-    this.#learner.check();
-    selection.directories.noteRanking(this.#catalog.current);
-    selection.directories.check(selection.isOnBattery);
-    selection.pending.noteCheck();
+    const isWorthALook = (file: number) =>
+      (locker.isSelected(file) || !catalog.current.isSelectable(file)) && !isReleased(file);
+    const config = state.isOnBattery ? { ...state.config, ...NO_RESCANS } : state.config;
+    await catalog.check(config, this.#scanRequest().disks, released.untouchable, isWorthALook);
+    await state.charges?.check(isReleased);
+    state.ranking.check();
+    state.learner.check(budget.isCacheShort);
+    budget.note("check");
+    directories.noteRanking(catalog.current);
+    directories.check(state.isOnBattery);
+    state.checks++;
   }
 
-  /** Does a slice of work. Returns how many milliseconds may pass before the next call. */
+  checkPower(): void {
+    if (this.surroundings.isOnBattery() === this.#state.isOnBattery) return;
+    const isOnBattery = this.#state.isOnBattery = !this.#state.isOnBattery;
+    log.info(
+      isOnBattery ? "On battery: no rescans, and no warm-up of unused files" : "On mains power",
+    );
+  }
+
+  /** One turn of the loop. Returns how many milliseconds may pass before the next. */
   advance(): number {
-    const [catalog, selection] = [this.#catalog, this.#selection];
-    const isPreloading = !this.#preload.isDone;
-    const mayScan = this.#preload.scanWaitMs() === 0;
-    if (catalog.isScanDue && mayScan) this.#scope.invalidate();
-    this.#followScope();
-    if (!this.#released.blocksScanning && mayScan) {
-      catalog.startScanIfDue(() => this.#scanRequest());
-    }
-    selection.locker.noticeGuardKills();
-    // A finished scan, like a reading of memory, has to wait for a moment when no worker is starting.
-    if (selection.locker.isAtRest) {
-      if (catalog.hasFinishedScan) this.#adoptScan();
-      selection.updateBudget();
-    }
-    const learnerMs = this.#preload.giveWayMs() || this.#learner.advance();
-    if (!isPreloading) selection.reserveForDirectories();
-    if (selection.isDue) selection.select();
-    if (catalog.lookForDeletions(selection.isSelected)) selection.select();
-    this.releases.startUnlocking();
-    const selectionMs = isPreloading ? this.#preload.advance() : selection.advance();
+    const state = this.#state;
+    this.#takeEvents();
+    if (this.#isDecisionDue) this.#apply(decide(state.snapshot(), state.locker));
+    // This touches selected files, so it has to follow the decision that leaves released ones out.
+    state.catalog.lookForDeletions(state.locker.isSelected);
+    const lockerMs = this.#lock();
     this.releases.answerWaiters();
-    return Math.min(selectionMs, learnerMs, mayScan ? Infinity : this.#preload.scanWaitMs());
+    return Math.min(lockerMs, this.#untilNextEventMs());
+  }
+
+  /** Brings the catalog and the budget up to date with all that has happened since the last turn. */
+  #takeEvents(): void {
+    const state = this.#state;
+    const { catalog, learner, ranking, budget, locker, preload, directories } = state;
+    const setbacks = locker.takeSetbacks();
+    if (directories.takeGuardKills()) setbacks.add("guard");
+    if (setbacks.has("guard")) budget.fallBack(state.holdings);
+    if (setbacks.has("noRoom")) budget.lowerToFit(state.holdings);
+
+    this.#followDisks();
+    // A finished scan, like a reading of memory, has to wait for a moment when no worker is starting.
+    if (locker.isAtRest) {
+      if (catalog.scans.hasFinished) this.#adoptScan();
+      const isFreshStart = budget.awaitsFreshStart;
+      budget.update(state.holdings);
+      if (isFreshStart) this.#countCachedFiles();
+    }
+    if (preload.giveWayMs() === 0) {
+      ranking.enqueue(learner.advance());
+      ranking.advance();
+    }
+    if (preload.isDone) directories.advance(budget.allowance.bytes);
+  }
+
+  #countCachedFiles(): void {
+    const { catalog: { current }, released, locker, budget } = this.#state;
+    const isReleased = current.inventory.within(released.untouchable);
+    budget.allowCached(current, (file) => !locker.isLocked(file) && !isReleased(file));
+  }
+
+  /** Hands a decision to the locker, which works out the difference from what is locked. */
+  #apply(decision: Decision): void {
+    const state = this.#state;
+    const { catalog, budget, locker } = state;
+    const { snapshot: { inputs, untouchable }, selection } = decision;
+    const before = state.decision.snapshot.untouchable;
+    const newlyReleased = untouchable.filter((path) => !before.includes(path));
+    state.decision = decision;
+    locker.select(selection, lockerLimits(inputs.config, inputs.chunkBytes, budget.fileLimit));
+    if (newlyReleased.length > 0) locker.unlockNow(inputs.catalog.inventory.within(newlyReleased));
+    state.ownPages.noteSelection(selection);
+    catalog.noteSelection(selection, untouchable);
+  }
+
+  /** Does a slice of reading or locking. Returns how many milliseconds may pass before the next. */
+  #lock(): number {
+    const state = this.#state;
+    const { catalog, budget, locker, preload, directories, decision } = state;
+    if (!preload.isDone) {
+      if (!this.#isLearning) preload.begin(decision.selection);
+      return preload.advance();
+    }
+    const { bytes, directoryBytes } = decision.snapshot.inputs;
+    const mustRest = (catalog.scans.hasFinished || budget.awaitsFreshStart) && !locker.isAtRest;
+    const lockerMs = mustRest || locker.isDone
+      ? Infinity
+      : locker.advance(budget.limitBytes(state.holdings) - directoryBytes);
+    if (locker.isDone || locker.totals.costBytes + directoryBytes <= bytes) directories.lock();
+    this.#configureGuard();
+    return lockerMs;
+  }
+
+  #configureGuard(): void {
+    const { budget: { guardSettings }, locker, preload } = this.#state;
+    // Until all is locked, our own reading may be why programs stall.
+    const stallReliefBytes = preload.isDone && locker.isDone ? guardSettings.stallReliefBytes : 0;
+    this.surroundings.guard.configure({ ...guardSettings, stallReliefBytes });
+  }
+
+  get #isDecisionDue(): boolean {
+    const { decision, locker } = this.#state;
+    const work = { isLearning: this.#isLearning, isLocking: !locker.isDone };
+    return isDecisionDue(decision.snapshot, this.#state.snapshot(), work);
+  }
+
+  get #isLearning(): boolean {
+    return this.#state.learner.isBusy || this.#state.ranking.isBusy;
+  }
+
+  /** How long it is until something is due that will not wake the loop by itself. */
+  #untilNextEventMs(): number {
+    const { catalog, budget, locker, preload, released, decision } = this.#state;
+    const mayGiveWay = decision.selection.filledBytes > 0 && locker.isAtRest;
+    return Math.min(
+      this.#isDecisionDue ? 0 : Infinity,
+      this.#isLearning ? preload.giveWayMs() : Infinity,
+      catalog.scans.isDue && !released.blocksScanning ? preload.scanWaitMs() : Infinity,
+      catalog.deleted.waitMs,
+      mayGiveWay ? budget.untilSampleMs : Infinity,
+    );
   }
 
   /** Returns how many files the history knew at or below `path`. */
   forget(path: Path): number {
-    return this.#learner.forget(path);
+    const { learner, ranking } = this.#state;
+    // Opens that were heard, and are not recorded yet, would bring the files straight back.
+    learner.flush();
+    while (this.#isLearning) {
+      ranking.enqueue(learner.advance());
+      ranking.advance();
+    }
+    try {
+      return learner.forget(path);
+    } finally {
+      ranking.advance();
+      this.surroundings.wakeup.wake();
+    }
   }
 
   historyPage(first: number): StoredHistory {
-    return this.#learner.historyPage(first);
+    return historyPage(this.#state.learner.history, first);
+  }
+
+  /** Follows the mounts, and starts a scan if one is due. */
+  #followDisks(): void {
+    const { scope, catalog, released, preload } = this.#state;
+    const mayScan = preload.scanWaitMs() === 0 && !released.blocksScanning;
+    if (mayScan && catalog.scans.isDue) scope.invalidate();
+    this.#followScope();
+    if (mayScan && catalog.scans.isDue) {
+      catalog.scans.start(this.#scanRequest(), catalog.current.inventory);
+    }
   }
 
   /** Lets go of what a new mount covers or a dead server holds, before anything there is touched. */
   #followScope(): void {
-    const { snaps } = this.#scope.rules;
-    if (this.#released.isSuspending || !this.#scope.update()) return;
-    const images = imagesThatDiffer(snaps, this.#scope.rules.snaps);
-    if (images.length > 0) this.#catalog.rescan(images);
-    this.#learner.updateScope();
-    this.#catalog.noteDisks(this.#scanRequest().disks);
+    const { scope, catalog, released } = this.#state;
+    const { snaps } = scope.rules;
+    if (released.isSuspending || !scope.update()) return;
+    const images = imagesThatDiffer(snaps, scope.rules.snaps);
+    if (images.length > 0) catalog.scans.restart(images);
+    catalog.scans.noteDisks(this.#scanRequest().disks);
     this.#avoidUnreachable();
   }
 
   #avoidUnreachable(): void {
-    const { unreachable, rules } = this.#scope;
-    this.releases.setUnreachable([...unreachable, ...this.#catalog.coveredPlaces(rules)]);
+    const { scope, catalog, released } = this.#state;
+    const paths = [...scope.unreachable, ...catalog.coveredPlaces(scope.rules)];
+    if (paths.some((path) => !released.unreachable.includes(path))) catalog.scans.interrupt();
+    released.unreachable = paths;
+    this.#state.updateLearnerScope();
   }
 
   #scanRequest(): ScanRequest {
-    const rules = this.#scope.rulesWithout(this.#released.byUser);
-    return scanRequest(this.#config, rules, this.#scope.disksOf(rules));
+    const { config, scope, released } = this.#state;
+    const rules = scope.rulesWithout(released.byUser);
+    return scanRequest(config, rules, scope.disksOf(rules));
   }
 
   #adoptScan(): void {
-    const { locker, pending, directories } = this.#selection;
-    if (!this.#catalog.hasScanned) pending.resetBudget();
-    const translate = this.#catalog.adoptScan();
-    this.#scope.setSteamLibraries(this.#catalog.steamLibraries);
+    const { scope, catalog, ranking, budget, locker, directories } = this.#state;
+    if (!catalog.hasScanned) budget.note("freshStart");
+    const translate = catalog.adoptScan();
+    scope.setSteamLibraries(steamLibrariesIn(catalog.scans.reports));
     this.#avoidUnreachable();
-    this.#learner.updateScope();
-    this.#learner.adopt(this.#catalog.current);
-    locker.migrate(this.#catalog.current.inventory, translate);
-    directories.noteScan(this.#catalog.lastWalked);
-    directories.noteRanking(this.#catalog.current);
-    pending.reselect();
+    ranking.adopt(catalog.current);
+    locker.migrate(catalog.current, translate);
+    directories.noteScan(catalog.lastWalked);
+    directories.noteRanking(catalog.current);
     this.#followScope();
-    if (this.#catalog.isScanDue) this.parts.wake();
   }
 }

@@ -1,107 +1,87 @@
-// Letting go of files on request, and taking them up again.
+// Letting go of files on request, and taking them up again. A request only changes the released
+// paths. The loop sees that in its next snapshot, and does the unlocking.
 import { setTimeout as sleep } from "node:timers/promises";
 import { log } from "../base/output/log.ts";
 import { type Path, ROOT } from "../base/path.ts";
+import type { Wakeup } from "../base/wakeup.ts";
 import type { Identity } from "../protocol/messages.ts";
-import type { LiveSelection } from "./live_selection.ts";
-import type { LiveCatalog } from "./rank/live_catalog.ts";
-import type { ReleasedPaths } from "./released_paths.ts";
-import type { Learner } from "./usage/learner.ts";
+import type { ReadCacheState } from "./state.ts";
 
-/** Other files take the room of unlocked ones. That would spoil a timing, but may last long. */
+/** Other files take the room of unlocked ones, which would spoil a timing. That may last long. */
 const SETTLE = { pollMs: 20, timeoutMs: 5000 };
 
 export class Releases {
-  /** Released paths that the locker has yet to hear of, and the callers who wait for it. */
-  readonly #pathsToUnlock: Path[] = [];
+  /** The callers who wait for the locker to let go. */
   readonly #waiters: (() => void)[] = [];
 
-  constructor(
-    private readonly released: ReleasedPaths,
-    private readonly catalog: LiveCatalog,
-    private readonly selection: LiveSelection,
-    private readonly learner: Learner,
-  ) {}
+  constructor(private readonly state: ReadCacheState, private readonly wakeup: Wakeup) {}
 
   release(path: Path): Promise<void> {
-    this.released.release(path);
-    return this.#unlock(path);
+    this.state.released.release(path);
+    return this.#untilUnlocked();
   }
 
   resume(): void {
+    const { released, catalog } = this.state;
     // A disk may have been away, or changed, and a scan meanwhile has left its files out.
-    const paths = this.released.byUser.filter((path) => path !== ROOT);
-    if (paths.length > 0) this.catalog.rescan(paths);
-    this.released.resume();
+    const paths = released.byUser.filter((path) => path !== ROOT);
+    if (paths.length > 0) catalog.scans.restart(paths);
+    released.resume();
     this.#lockAgain();
   }
 
   /** Like `release` and `resume` of everything, but what the user has released stays so. */
   async setHibernating(isHibernating: boolean): Promise<void> {
     log.info(isHibernating ? "Releasing everything for hibernation" : "Awake: locking again");
-    this.released.isHibernating = isHibernating;
-    if (isHibernating) return await this.#unlock(ROOT);
-    this.selection.checkPower();
-    this.#lockAgain();
+    this.state.released.isHibernating = isHibernating;
+    if (isHibernating) await this.#untilUnlocked();
+    else this.#lockAgain();
   }
 
   /** Like `release`, but only until `ended`, and for the sake of a change of mounts at `path`. */
   suspend(path: Path, ended: Promise<void>): Promise<void> {
-    const end = this.released.suspend(path);
+    const end = this.state.released.suspend(path);
     ended.then(() => {
       end();
-      this.learner.updateScope();
-      this.catalog.expectMount(path);
-      this.selection.invalidate();
+      this.state.updateLearnerScope();
+      this.state.catalog.expectMount(path);
+      this.wakeup.wake();
     });
-    return this.#unlock(path);
+    return this.#untilUnlocked();
   }
 
   /** Settles once the files are unlocked, which they stay until `ended`. */
   async unlockTemporarily(identities: readonly Identity[], ended: Promise<void>): Promise<void> {
-    const restore = this.catalog.current.setAside(identities);
+    const restore = this.state.catalog.current.setAside(identities);
     ended.then(() => {
       restore();
-      this.selection.invalidate();
+      this.wakeup.wake();
     });
-    this.selection.invalidate();
-    const { locker } = this.selection;
+    this.wakeup.wake();
     const deadline = performance.now() + SETTLE.timeoutMs;
-    do await sleep(SETTLE.pollMs); while (!locker.isDone && performance.now() < deadline);
+    while (!this.state.areFilesSettled && performance.now() < deadline) await sleep(SETTLE.pollMs);
   }
 
-  /** Like `release`, for all the places that are now under a newer mount or on a silent server. */
-  setUnreachable(paths: readonly Path[]): void {
-    const { added, changed } = this.released.setUnreachable(paths);
-    this.#pathsToUnlock.push(...added);
-    if (added.length > 0) this.catalog.interruptScan();
-    if (changed) this.selection.invalidate();
-  }
-
-  /** For the loop, once the selection leaves the released files out. */
-  startUnlocking(): void {
-    if (this.#pathsToUnlock.length === 0) return;
-    const isReleased = this.catalog.current.inventory.within(this.#pathsToUnlock.splice(0));
-    this.selection.locker.unlockNow(isReleased);
-  }
-
-  /** For the loop, after the locker's slice. */
+  /** The loop calls this at the end of each turn. */
   answerWaiters(): void {
-    if (!this.selection.locker.isUnlocking) this.#waiters.splice(0).forEach((resolve) => resolve());
+    if (!this.state.locker.isUnlocking) this.#waiters.splice(0).forEach((resolve) => resolve());
   }
 
-  /** Settles once no worker and no scan has anything under `path` open. */
-  async #unlock(path: Path): Promise<void> {
+  /** Settles once no worker, scan or survey has anything open that is released. */
+  async #untilUnlocked(): Promise<void> {
     const unlocked = new Promise<void>((resolve) => this.#waiters.push(resolve));
-    this.#pathsToUnlock.push(path);
-    this.learner.updateScope();
-    this.selection.invalidate();
-    await Promise.all([unlocked, this.catalog.interruptScan(), this.selection.directories.letGo()]);
+    this.state.updateLearnerScope();
+    this.wakeup.wake();
+    await Promise.all([
+      unlocked,
+      this.state.catalog.scans.interrupt(),
+      this.state.directories.letGo(),
+    ]);
   }
 
   #lockAgain(): void {
-    this.learner.updateScope();
-    this.selection.pending.resetBudget();
-    this.selection.invalidate();
+    this.state.updateLearnerScope();
+    this.state.budget.note("freshStart");
+    this.wakeup.wake();
   }
 }

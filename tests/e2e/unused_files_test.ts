@@ -50,9 +50,21 @@ rootTest("unused files leave alone the cache that a program keeps reading", asyn
   while (isStarting) await query();
   const status = await steady;
   assert.equal(status.fill_limited_by, "programs_cache");
-  assert.ok(status.locked_bytes > 200 * MiB, "the cold part of memory is filled");
+  assert.ok(status.locked_bytes > 200 * MiB, "the free part of memory is filled");
   assert.ok(status.locked_bytes < 500 * MiB, "and no more");
   assert.ok(await cachedShare() > 0.95);
+});
+
+rootTest("a restart locks them again, though they are why no memory is free", async (rig) => {
+  const { start } = await server(rig);
+  const first = await start();
+  await first.steady((status) => status.locked_bytes > 600 * MiB);
+  await first.stop();
+  const second = await start();
+  await second.steady((status) => status.locked_bytes > 550 * MiB);
+  await rig.ok("release");
+  await rig.ok("resume");
+  await second.steady((status) => status.locked_bytes > 550 * MiB);
 });
 
 rootTest("they give way to a program that comes later, and used files stay", async (rig) => {

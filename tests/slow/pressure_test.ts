@@ -83,18 +83,20 @@ async function swapSteps(vm, step) {
   await hog(vm, "program", PROGRAM_MIB);
   await vm.sh("truncate -s 1G /srv/files/film; cat /srv/files/film >/dev/null");
 
-  await step("warm-up into a full page cache leaves an idle program in RAM", async () => {
+  await step("unused files leave a full page cache alone, and an idle program in RAM", async () => {
     const swappedBytes = () => vm.read(`${SERVICES}/program.service/memory.swap.current`);
     const before = await swappedBytes();
     await startController(vm);
-    const { locked_bytes } = await steady(vm);
-    assert.ok(locked_bytes > 200 * MiB, `only ${locked_bytes / MiB} MiB are locked`);
+    const { locked_bytes, fill_limited_by } = await steady(vm);
+    assert.deepEqual([locked_bytes, fill_limited_by], [0, "programs_cache"]);
+    await vm.run("vmtouch", "-qe", "/srv/files/film");
+    await steady(vm, (one) => one.locked_bytes > 200 * MiB);
     const pushed = await swappedBytes() - before;
     assert.ok(pushed < 0.05 * PROGRAM_MIB * MiB, `${pushed / MiB} MiB went to swap`);
   });
 
   for (const [kind, switchOn] of Object.entries(COMPRESSED_SWAP)) {
-    await step(`swapping to ${kind} slows the warm-up, and makes no memory spare`, async () => {
+    await step(`swapping to ${kind} makes no memory spare`, async () => {
       await vm.sh(`systemctl stop controller; swapoff -a; ${switchOn}`);
       await configure(vm, PACED);
       await startController(vm);
@@ -102,7 +104,6 @@ async function swapSteps(vm, step) {
       const toDevices = await counter(vm, "/proc/vmstat", "pswpout");
       await vm.sh('echo 190M >"$1/program.service/memory.reclaim"', SERVICES);
       assert.equal(await counter(vm, "/proc/vmstat", "pswpout") > toDevices, kind === "zram");
-      await logs(vm, /Programs are being swapped out/);
 
       await configure(vm); // which also works the budget out afresh
       const after = await steady(vm);

@@ -3,7 +3,6 @@ export const pool = (total, used, unevictable = Infinity) => ({
   totalBytes: total,
   availableBytes: total - used,
   freeBytes: total - used,
-  activeCacheBytes: 0,
   swappedBytes: 0,
   unevictableBytes: unevictable,
 });

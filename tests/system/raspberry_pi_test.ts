@@ -1,6 +1,7 @@
 // A user follows the README on a machine like a Raspberry Pi. No setting is changed from its default.
 import assert from "node:assert/strict";
 import { PROJECT, RAMCACHE } from "../support/rig.ts";
+import { endDatabase, isDatabaseCached, startDatabase, untilReadAgain } from "./rig/database.ts";
 import { Logs } from "./rig/logs.ts";
 import {
   assertNothingLeft,
@@ -95,6 +96,7 @@ async function setUpSteps(vm, step, logs) {
       ...[PLAYED, UNPLAYED, STICK],
     );
     await logs.write();
+    await startDatabase(vm, 300);
     vm.notes.sysctls = await vm.run("sysctl", "-n", ...SYSCTLS);
   });
 
@@ -109,6 +111,19 @@ async function setUpSteps(vm, step, logs) {
 }
 
 async function readCacheSteps(vm, step) {
+  await step(
+    "unused files leave alone the cache of a database that is read every 4 s",
+    async () => {
+      const refaults = await counter(vm, "/proc/vmstat", "workingset_refault_file");
+      assert.equal((await locked(vm, 1)).fill_limited_by, "programs_cache");
+      await untilReadAgain(vm);
+      assert.ok(await isDatabaseCached(vm));
+      const pages = await counter(vm, "/proc/vmstat", "workingset_refault_file") - refaults;
+      assert.ok(pages < 2048, `${pages} pages were read again`);
+      await endDatabase(vm);
+    },
+  );
+
   await step("it fills spare RAM, and learns which music is played", async () => {
     await vm.sh('for n in $(seq 8); do cat "$1"; done >/dev/null', PLAYED);
     await locked(vm, 300 * MiB);

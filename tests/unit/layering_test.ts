@@ -16,9 +16,10 @@ const LAYERS = [
   ["bench", "install", "controller"],
   ["cli"],
 ];
-/** The same holds inside the write cache. "" stands for its top: pin.ts, unpin.ts and their like. */
+/** The same holds inside both caches. "" stands for the top: pin.ts, unpin.ts and their like. */
 const WRITE_CACHE = ["store", "ram_disk", "checks", "view", "checkpoint", "merge", ""]
   .concat("keeper", "wear", "auto");
+const READ_CACHE = ["scan", "usage", "rank", "budget", "lock", "guard", "directories", ""];
 /** It names /proc and /sys only so that they are never scanned. */
 const EXCLUDE_LIST = "lib/config/excludes.ts";
 
@@ -96,15 +97,18 @@ Deno.test("imports point one way", () => {
   assert.equal(wrongImports([["lib/read_cache/a.ts", sample]]).length, 3);
 });
 
-Deno.test("so do those inside the write cache", () => {
-  const rankOf = (file) => WRITE_CACHE.indexOf(/^lib\/write_cache\/(\w+(?=\/)|)/.exec(file)?.[1]);
-  const own = SOURCES.filter((file) => folderOf(file) === "write_cache");
-  assert.deepEqual(own.filter((file) => rankOf(file) < 0), []);
-  const upward = own.flatMap((from) =>
-    imports.get(from).filter((to) => rankOf(to) > rankOf(from)).map((to) => `${from} -> ${to}`)
-  );
-  assert.deepEqual(upward, []);
-});
+for (const [cache, order] of [["write_cache", WRITE_CACHE], ["read_cache", READ_CACHE]]) {
+  Deno.test(`so do those inside ${cache}`, () => {
+    const rankOf = (file) =>
+      folderOf(file) === cache ? order.indexOf(/^lib\/\w+\/(\w+(?=\/)|)/.exec(file)[1]) : -1;
+    const own = SOURCES.filter((file) => folderOf(file) === cache);
+    assert.deepEqual(own.filter((file) => rankOf(file) < 0), []);
+    const upward = own.flatMap((from) =>
+      imports.get(from).filter((to) => rankOf(to) > rankOf(from)).map((to) => `${from} -> ${to}`)
+    );
+    assert.deepEqual(upward, []);
+  });
+}
 
 Deno.test("no imports form a circle, not even those of types", () => {
   assert.deepEqual(circles(imports), []);

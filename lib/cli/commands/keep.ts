@@ -1,13 +1,16 @@
 import { EXIT, Failure } from "../../base/errors.ts";
 import { quote, shellWord } from "../../base/escape.ts";
+import { log } from "../../base/output/log.ts";
 import { print } from "../../base/output/output.ts";
 import { isWithin, type Path } from "../../base/path.ts";
 import type { Draft } from "../../config/draft.ts";
 import type { Locations } from "../../config/locations.ts";
 import { absolutePath } from "../../linux/files/fs.ts";
 import { userPath } from "../../linux/process/working_directory.ts";
-import { controllerIsRunning } from "../../protocol/client.ts";
+import { askBriefly, controllerIsRunning } from "../../protocol/client.ts";
+import { DOUBTS } from "../../read_cache/rank/reasons.ts";
 import { canonical } from "../../read_cache/scan/resolve_scope.ts";
+import { pathsHeldOnlyDirectly } from "../../read_cache/usage/held_open.ts";
 import type { CommandSpec } from "../command.ts";
 import { addPriority, whyNotKeepable } from "../keeping.ts";
 import { saveConfig } from "../saving.ts";
@@ -22,6 +25,23 @@ function pathOperand(operand: string): Path {
   return absolutePath(userPath(operand));
 }
 
+/** A program may hold such a file open now, or the controller may have seen its opens. */
+async function warnOfDirectReads(locations: Locations, paths: readonly Path[]): Promise<void> {
+  const held = pathsHeldOnlyDirectly();
+  for (const path of paths.map((one) => canonical(one))) {
+    const explained = await askBriefly(locations, "explain", { path });
+    const isSeen = explained?.reason.includes(DOUBTS.bypassed);
+    for (const file of isSeen ? [path] : held.filter((one) => isWithin(one, path))) {
+      log.warn(
+        `Programs read ${
+          quote(file)
+        } with O_DIRECT, past the cache, so keeping it gains nothing. ` +
+          `Turn that off in the program, or run: sudo ramcache keep --remove ${shellWord(path)}`,
+      );
+    }
+  }
+}
+
 async function add(locations: Locations, paths: readonly Path[]): Promise<void> {
   const refusals = paths.flatMap((path) => whyNotKeepable(path) ?? []);
   if (refusals.length > 0) throw new Failure(refusals.join("\n"));
@@ -30,6 +50,7 @@ async function add(locations: Locations, paths: readonly Path[]): Promise<void> 
     (draft) => paths.forEach((path) => addPriority(draft, path)),
   );
   if (changes.length === 0) print(...paths.map((path) => `${quote(path)} is already kept.`));
+  await warnOfDirectReads(locations, paths);
   print(
     controllerIsRunning(locations)
       ? `To see how much is in RAM: ramcache cachestats ${paths.map(shellWord).join(" ")}`

@@ -1,27 +1,40 @@
 import { failureOf } from "../../base/errors.ts";
-import type { Fd } from "../fd.ts";
+import { Fd } from "../fd.ts";
 import { bind, check, PAGE_BYTES } from "../libc.ts";
 
 const libc = bind({
   mmap: { parameters: ["usize", "usize", "i32", "i32", "i32", "i64"], result: "isize" },
   munmap: { parameters: ["usize", "usize"], result: "i32" },
   madvise: { parameters: ["usize", "usize", "i32"], result: "i32" },
+  memfd_create: { parameters: ["buffer", "u32"], result: "i32" },
+  writev: { parameters: ["i32", "buffer", "i32"], result: "isize" },
 });
 
 const PROT_READ = 1;
-const PROTECTION = { none: 0, populated: PROT_READ, readWrite: 3 };
+const PROTECTION = { none: 0, read: PROT_READ, populated: PROT_READ, readWrite: 3 };
 const MAP_SHARED = 1;
 const MAP_FIXED = 0x10;
 const MAP_PRIVATE_ANONYMOUS = 0x22;
 const MADV_RANDOM = 1;
+const MADV_SEQUENTIAL = 2;
 /** Maps every page now. Unlike touching them, it is safe if the file is truncated meanwhile. */
 const MAP_POPULATE = 0x8000;
+const MFD_CLOEXEC = 1;
+const NO_NAME = new Uint8Array(1);
+const IOV_MAX = 1024;
+/** An array of `struct iovec`, as halves of its addresses and lengths. */
+const oneBytePieces = new Uint32Array(4 * IOV_MAX);
 
 /** A shared mapping of part of a file, undone at the end of its `using` block. */
 export class Mapping implements Disposable {
   readonly address: bigint;
 
-  constructor(file: Fd, offset: number, readonly length: number, access: keyof typeof PROTECTION) {
+  constructor(
+    file: Fd,
+    readonly offset: number,
+    readonly length: number,
+    access: keyof typeof PROTECTION,
+  ) {
     const protection = PROTECTION[access];
     const flags = access === "populated" ? MAP_SHARED | MAP_POPULATE : MAP_SHARED;
     this.address = libc.mmap(0n, BigInt(length), protection, flags, file.fd, BigInt(offset));
@@ -32,6 +45,29 @@ export class Mapping implements Disposable {
   get bytes(): Uint8Array<ArrayBuffer> {
     const start = Deno.UnsafePointer.create(this.address)!;
     return new Uint8Array(Deno.UnsafePointerView.getArrayBuffer(start, this.length));
+  }
+
+  /**
+   * Maps these cached pages of the file without marking them as read, which MAP_POPULATE would. The
+   * kernel copies a byte of each page for us, so a file that was truncated causes no SIGBUS.
+   */
+  mapUnmarked(ranges: readonly (readonly [number, number])[]): void {
+    using sink = new Fd(check(libc.memfd_create(NO_NAME, MFD_CLOEXEC), "make a file in memory"));
+    const origin = Number(this.address) - this.offset;
+    libc.madvise(this.address, BigInt(this.length), MADV_RANDOM); // or a fault would read ahead
+    for (const [first, end] of ranges) {
+      for (let page = first; page < end; page += IOV_MAX) {
+        const count = Math.min(end - page, IOV_MAX);
+        for (let i = 0; i < count; i++) {
+          const address = origin + (page + i) * PAGE_BYTES;
+          oneBytePieces[4 * i] = address % 2 ** 32;
+          oneBytePieces[4 * i + 1] = address / 2 ** 32;
+          oneBytePieces[4 * i + 2] = 1;
+        }
+        libc.writev(sink.fd, oneBytePieces, count);
+      }
+    }
+    libc.madvise(this.address, BigInt(this.length), MADV_SEQUENTIAL); // or unmapping would mark them
   }
 
   [Symbol.dispose](): void {

@@ -8,7 +8,6 @@ const RECLAIMABLE = {
   1: ["total_active_file ", "total_inactive_file "],
   2: ["active_file ", "inactive_file ", "slab_reclaimable "],
 };
-const ACTIVE = { 1: ["total_active_file "], 2: ["active_file "] };
 const TIMES_AT_LIMIT = {
   1: { file: "memory.failcnt", lines: FIRST_LINE },
   2: { file: "memory.events", lines: ["high ", "max "] },
@@ -65,10 +64,6 @@ export class CgroupMeter implements Disposable {
 
   unevictableBytes(): number {
     return this.#sum("memory.stat", UNEVICTABLE[this.cgroup.version]);
-  }
-
-  activeCacheBytes(): number {
-    return this.#sum("memory.stat", ACTIVE[this.cgroup.version]);
   }
 
   /** In swap, with no copy in RAM. */

@@ -1,6 +1,5 @@
 import { counter } from "../counters.ts";
 import { readKernelFile } from "../files/fs.ts";
-import { PAGE_BYTES } from "../libc.ts";
 
 export interface MemInfo {
   totalBytes: number;
@@ -29,6 +28,10 @@ export function readMemInfo(text: string = readKernelFile("/proc/meminfo")): Mem
   };
 }
 
+export function hasSwap(): boolean {
+  return kibField(readKernelFile("/proc/meminfo"), "SwapTotal") > 0;
+}
+
 /** What the page cache has yet to get onto a disk. */
 export function readUnwrittenBytes(): number {
   const text = readKernelFile("/proc/meminfo");
@@ -39,17 +42,4 @@ export function readUnwrittenBytes(): number {
 export function parseSwappedBytes(meminfo: string): number {
   const field = (key: string) => kibField(meminfo, key);
   return Math.max(field("SwapTotal") - field("SwapFree") - field("SwapCached"), 0);
-}
-
-/**
- * A total that grows with each page that is swapped out. `pswpout` counts disks and zram, but
- * neither zswap nor pages of zeros. Before Linux 5.19 zswap shows only in the swap space in use.
- */
-export function parseSwapOuts(vmstat: string, meminfo: string): number {
-  const toZswap = counter(vmstat, "zswpout") ?? parseSwappedBytes(meminfo) / PAGE_BYTES;
-  return (counter(vmstat, "pswpout") ?? 0) + (counter(vmstat, "swpout_zero") ?? 0) + toZswap;
-}
-
-export function readSwapOuts(): number {
-  return parseSwapOuts(readKernelFile("/proc/vmstat"), readKernelFile("/proc/meminfo"));
 }

@@ -2,7 +2,6 @@
 import { MiB } from "../../base/units.ts";
 import { CounterFile } from "../counters.ts";
 import { unless } from "../libc.ts";
-import { readSysctl } from "../sysctl.ts";
 import { findMemoryCgroup, lineage } from "./cgroup.ts";
 import { CgroupMeter } from "./cgroup_meter.ts";
 import { kibField, parseSwappedBytes } from "./meminfo.ts";
@@ -15,8 +14,6 @@ export interface Pool {
   availableBytes: number;
   /** The part of what is available that holds nothing, not even cache. */
   freeBytes: number;
-  /** The part that is cache which programs have come back to. */
-  activeCacheBytes: number;
   /** What programs would take, beyond their present use, if none of them were in swap. */
   swappedBytes: number;
   /** Our locks account for at most this much of the pool: a page is charged to its first reader. */
@@ -70,7 +67,6 @@ class LimitedCgroup implements Gauge {
       totalBytes: this.totalBytes,
       availableBytes: this.availableBytes(),
       freeBytes: this.freeBytes(),
-      activeCacheBytes: this.meter.activeCacheBytes(),
       swappedBytes: this.meter.swappedBytes(),
       unevictableBytes: this.meter.unevictableBytes(),
     };
@@ -129,7 +125,6 @@ export class MemoryPools {
       totalBytes: kibField(text, "MemTotal"),
       availableBytes: kibField(text, "MemAvailable"),
       freeBytes: kibField(text, "MemFree"),
-      activeCacheBytes: kibField(text, "Active(file)"),
       swappedBytes: parseSwappedBytes(text),
       unevictableBytes: Infinity,
     };
@@ -139,16 +134,6 @@ export class MemoryPools {
   read(): [Pool, ...Pool[]] {
     const pools = [...this.#limited.map((one) => one.read()), this.#machine()];
     return pools as [Pool, ...Pool[]];
-  }
-
-  /** What can be taken before the kernel reclaims anything, in any pool. */
-  freeBytes(): number {
-    const text = this.#meminfo.read();
-    // Reclaim starts at the low watermark, which is at most this far above the minimum.
-    const minimum = (readSysctl("vm.min_free_kbytes") ?? 0) * 1024;
-    const reserve = 2 * minimum + kibField(text, "MemTotal") / 64;
-    const limited = this.#limited.map((one) => one.freeBytes());
-    return Math.min(kibField(text, "MemFree") - reserve, ...limited);
   }
 
   /** What had to be read again, since the last call, for want of room in one of these pools. */

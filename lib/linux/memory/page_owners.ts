@@ -21,7 +21,8 @@ export class PageOwners {
 
   /** One for each of at most WINDOW_PAGES pages. They should be cached, or they will be read. */
   ofFile(file: Fd, [first, end]: PageRange): Uint32Array {
-    using mapping = new Mapping(file, first * PAGE_BYTES, (end - first) * PAGE_BYTES, "populated");
+    using mapping = new Mapping(file, first * PAGE_BYTES, (end - first) * PAGE_BYTES, "read");
+    mapping.mapUnmarked([[first, end]]);
     return lookUpPages(
       this.cgroups,
       this.ownPagemap,

@@ -1,8 +1,8 @@
 // The files that another process holds, and how much it reads and writes. One that has ended, or
 // that we may not look into, holds nothing.
-import { join, type Path } from "../../base/path.ts";
+import { basename, join, type Path } from "../../base/path.ts";
 import { counter } from "../counters.ts";
-import { Fd } from "../fd.ts";
+import { Fd, O } from "../fd.ts";
 import { listDirectory } from "../files/directory.ts";
 import { readLink } from "../files/fs.ts";
 import { deviceNumber } from "../files/stat.ts";
@@ -29,6 +29,12 @@ export function descriptorsOf(pid: number): Path[] {
 
 export function workingDirectoryOf(pid: number): Path | undefined {
   return unless(GONE_OR_FORBIDDEN, () => readLink(`/proc/${pid}/cwd` as Path));
+}
+
+/** Whether one of `descriptorsOf(pid)` was opened with O_DIRECT, which bypasses the page cache. */
+export function isOpenDirectly(pid: number, descriptor: Path): boolean {
+  const flags = /^flags:\s+(\d+)/m.exec(readAbout(pid, `fdinfo/${basename(descriptor)}`))?.[1];
+  return (parseInt(flags ?? "0", 8) & O.DIRECT) !== 0;
 }
 
 export interface FileMapping {

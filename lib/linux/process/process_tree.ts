@@ -1,6 +1,5 @@
 // Who descends from whom.
 import type { Path } from "../../base/path.ts";
-import { counter } from "../counters.ts";
 import { listDirectory } from "../files/directory.ts";
 import { readKernelFile, writeKernelFile } from "../files/fs.ts";
 import { bind, check, type ErrnoName, unless } from "../libc.ts";
@@ -113,10 +112,4 @@ export class Descendants {
     };
     for (const pid of listProcesses()) classify(pid);
   }
-}
-
-/** What this process and all below it have read from disks. The kernel adds those that have ended. */
-export function diskBytesOfTree(): number {
-  return [Deno.pid, ...new Descendants().list()]
-    .reduce((sum, pid) => sum + (counter(readAbout(pid, "io"), "read_bytes") ?? 0), 0);
 }

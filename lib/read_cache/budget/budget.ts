@@ -17,6 +17,16 @@ export interface OwnUse {
 /** The ceiling keeps this share of RAM clear of the floor, or each climb would end in a fall. */
 const FLOOR_CLEARANCE_RATIO = 0.025;
 
+/** Programs' memory comes and goes by about this much in ordinary work, which should move no lock. */
+const DEADBAND = { ratio: 0.05, mostBytes: 512 * MiB };
+/**
+ * By default a chunk is 1/64 of RAM, so about 50 workers lock a full budget. However small the
+ * deadband is set, a chunk may be 1/256, or there would be thousands.
+ */
+const CHUNK_RATIO = { byDefault: 1 / 64, alwaysAllowed: 1 / 256 };
+/** The goal lies this share of a deadband under the ceiling, but takes little of a small budget. */
+const GOAL_MARGIN = { ofDeadband: 1 / 4, ofSpare: 1 / 16 };
+
 /** The settings that the memory guard needs, as plain numbers. */
 export interface Thresholds {
   maxUsedRatio: number;
@@ -61,7 +71,7 @@ export function usedBytes(pool: Pool, own: OwnUse): number {
   return Math.max(pool.totalBytes - pool.availableBytes - (own.costBytes - chargedElsewhere), 0);
 }
 
-/** The most that the read cache can cost with every pool under its ceiling, and nothing in swap. */
+/** Room is kept for what is in swap, so that pushing a program out never raises the budget. */
 function spareBytes(pools: Pools, limits: Thresholds, own: OwnUse): number {
   const spare = pools.map((pool) =>
     isBelowFloor(pool, limits)
@@ -72,57 +82,65 @@ function spareBytes(pools: Pools, limits: Thresholds, own: OwnUse): number {
 }
 
 /**
- * How much more could be locked without evicting cache that is in use: the active list, or with
- * `onlyFree` all cache. Beside that, half of what must stay available is left for new reads.
+ * How much more unused files may take. That is only memory which is free, since no kernel tells
+ * reliably which cache is cold. Half of what must stay available is left for programs' next reads.
  */
-export function coldBytes(config: Config, pools: Pools, onlyFree: boolean): number {
-  const limits = thresholdsOf(config, pools);
-  const cold = pools.map((pool) =>
-    (onlyFree ? pool.freeBytes : pool.availableBytes - pool.activeCacheBytes) -
-    requiredBytes(pool, limits) / 2
-  );
-  return Math.max(Math.floor(Math.min(...cold)), 0);
+function roomForUnusedBytes(pools: Pools, limits: Thresholds): number {
+  const room = pools.map((pool) => pool.freeBytes - requiredBytes(pool, limits) / 2);
+  return Math.max(Math.floor(Math.min(...room)), 0);
 }
 
 /** `budgetBytes` is the larger of the current and the desired budget. */
 function deadbandBytes(config: Config, pools: Pools, budgetBytes: number): number {
-  const byDefault = Math.min(512 * MiB, pools[0].totalBytes * 0.05);
+  const byDefault = Math.min(DEADBAND.mostBytes, pools[0].totalBytes * DEADBAND.ratio);
   const least = bytesOr(config.target_relock_min_delta, pools, byDefault);
   return Math.max(least, budgetBytes * config.target_relock_min_delta_ratio);
 }
 
 /** What one reading of memory allows. */
 export interface BudgetBounds {
-  /** As `spareBytes`. */
+  /** The most that locks can cost with every pool under its ceiling. */
   spareBytes: number;
   /** Spare memory or the configured cap, whichever is less. Never to be exceeded. */
   limitBytes: number;
   /** What to aim at: a little under the ceiling, so that the next small allocation releases nothing. */
   goalBytes: number;
+  roomForUnusedBytes: number;
   deadbandBytes: number;
+  /** The deadband of an empty cache, which depends on no reading of use. */
+  leastDeadbandBytes: number;
+  thresholds: Thresholds;
   maxFileBytes: number;
   chunkBytes: number;
 }
 
 export function budgetBounds(config: Config, pools: Pools, own: OwnUse): BudgetBounds {
   const { totalBytes } = pools[0];
-  const spare = spareBytes(pools, thresholdsOf(config, pools), own);
+  const thresholds = thresholdsOf(config, pools);
+  const spare = spareBytes(pools, thresholds, own);
+  const leastDeadbandBytes = deadbandBytes(config, pools, 0);
   const cap = bytesOr(config.max_locked_bytes, pools, Infinity);
   const deadband = deadbandBytes(config, pools, Math.max(spare, own.costBytes));
-  const margin = Math.min(deadband / 4, spare / 16);
+  const margin = Math.min(deadband * GOAL_MARGIN.ofDeadband, spare * GOAL_MARGIN.ofSpare);
   // The guard releases whole chunks, and what that leaves must be within a deadband of the ceiling.
-  const largestChunk = Math.max(deadbandBytes(config, pools, 0) / 2, totalBytes / 256);
+  const largestChunk = Math.max(
+    leastDeadbandBytes / 2,
+    totalBytes * CHUNK_RATIO.alwaysAllowed,
+  );
   return {
     spareBytes: spare,
     limitBytes: Math.min(spare, cap),
     goalBytes: Math.min(Math.floor(spare - margin), cap),
+    roomForUnusedBytes: roomForUnusedBytes(pools, thresholds),
     deadbandBytes: deadband,
+    leastDeadbandBytes,
+    thresholds,
     maxFileBytes: Math.min(
       totalBytes * config.vmtouch_max_file_size_ratio,
       bytesOr(config.vmtouch_max_file_size, pools, Infinity),
     ),
     chunkBytes: Math.min(
-      bytesOr(config.vmtouch_chunk_target_bytes, pools, totalBytes / 64),
+      bytesOr(config.vmtouch_chunk_target_bytes, pools, totalBytes * CHUNK_RATIO.byDefault),
       largestChunk,
     ),
   };

@@ -1,7 +1,10 @@
 import { Backoff } from "../../base/backoff.ts";
 import type { BudgetBounds } from "./budget.ts";
 
+/** Beside a program that keeps taking memory, we read our files again at most this often. */
 const LONGEST_WAIT_MS = 600_000;
+/** A fall within this many waits of the last rise shows that the rise came too soon. */
+const TOO_SOON_WAITS = 4;
 /** Growth takes back at most this share of the spare memory at one check. */
 const GROWTH_STEP_RATIO = 0.25;
 
@@ -29,7 +32,7 @@ export class DampedBudget {
   /** The cache had to stop at `remainingBytes`. Only the first fall after a rise lengthens the wait. */
   fallBack(remainingBytes: number, nowSeconds: number, checkSeconds: number): void {
     if (this.#roseAt >= this.#fellAt) {
-      const roseTooSoon = nowSeconds - this.#roseAt < 4 * this.#waitSeconds;
+      const roseTooSoon = nowSeconds - this.#roseAt < TOO_SOON_WAITS * this.#waitSeconds;
       const checkMs = checkSeconds * 1000;
       if (!roseTooSoon) this.#backoff = new Backoff(checkMs, Math.max(checkMs, LONGEST_WAIT_MS));
       this.#backoff.fail(nowSeconds * 1000);
@@ -39,7 +42,7 @@ export class DampedBudget {
     this.#fellAt = nowSeconds;
   }
 
-  /** The deadband never excuses a budget that no longer fits. */
+  /** A budget that no longer fits is lowered even by less than a deadband. */
   lower(bounds: BudgetBounds): void {
     if (this.bytes > bounds.limitBytes) this.reset(bounds);
   }

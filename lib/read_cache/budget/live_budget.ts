@@ -1,122 +1,165 @@
 import type { Config } from "../../config/schema.ts";
 import type { MemoryPools, Pool } from "../../linux/memory/memory_pools.ts";
-import { diskBytesOfTree } from "../../linux/process/process_tree.ts";
 import type { Warning } from "../../protocol/warning.ts";
-import type { Guard } from "../guard/guard.ts";
-import { lockableBytes, memlockWarning } from "../lock/limits.ts";
-import { type BudgetBounds, budgetBounds, coldBytes, type OwnUse, thresholdsOf } from "./budget.ts";
+import type { Catalog } from "../rank/catalog.ts";
+import { type BudgetBounds, budgetBounds, type OwnUse, type Thresholds } from "./budget.ts";
+import { cachedUnusedBytes } from "./cached_unused.ts";
 import { DampedBudget } from "./damped_budget.ts";
+import { FileLimit } from "./file_limit.ts";
 import { FillBudget } from "./fill_budget.ts";
+import { lockableBytes, memlockWarning } from "./memlock.ts";
+
+/** systemd-oomd kills after 20 s of stalls, which leaves time for five steps of relief. */
+const REFAULT_SAMPLE_MS = 4000;
 
 export type MemorySource = Pick<
   MemoryPools,
-  "read" | "refresh" | "freeBytes" | "takeRefaultedBytes"
+  "read" | "refresh" | "takeRefaultedBytes"
 >;
 
-/** How much the read cache may lock, and how fast, going by live readings of memory. */
+/** What is locked now. */
+export interface Holdings extends OwnUse {
+  files: number;
+  /** The part of the cost that unused files take. */
+  unusedBytes: number;
+  isLocking: boolean;
+}
+
+/** What a selection has to keep within. */
+export interface Allowance {
+  bytes: number;
+  /** What it may cost and still take files with no history. */
+  fillBytes: number;
+  maxFiles: number;
+  maxFileBytes: number;
+  chunkBytes: number;
+}
+
+/**
+ * At a `check` the budget moves by a step. At a `freshStart`, such as a change of the config, it goes
+ * straight to what memory allows.
+ */
+export type BudgetEvent = "check" | "freshStart";
+
+/** How much the read cache may lock, going by live readings of memory. */
 export class LiveBudget {
-  readonly fill: FillBudget = new FillBudget({
-    costBytes: () => this.ownUse().costBytes,
-    deadbandBytes: () => this.bounds().deadbandBytes,
-    coldBytes: (onlyFree) => coldBytes(this.#config, this.memory.read(), onlyFree),
-    takeRefaultedBytes: () => this.memory.takeRefaultedBytes(),
-    ownDiskBytes: diskBytesOfTree,
-  });
+  readonly fileLimit = new FileLimit();
   readonly #damped = new DampedBudget();
+  readonly #fill = new FillBudget();
+  /** They wait for `update`. */
+  readonly #events = new Set<BudgetEvent>();
   #config!: Config;
+  #bounds!: BudgetBounds;
   #memlockBytes = Infinity;
-  #pausedSeconds = 0;
-  #isWarm = false;
 
-  constructor(
-    config: Config,
-    private readonly memory: MemorySource,
-    private readonly guard: Guard,
-    private readonly ownUse: () => OwnUse,
-  ) {
-    this.configure(config);
+  constructor(config: Config, private readonly memory: MemorySource) {
+    const nothing = { costBytes: 0, lockedBytes: 0, files: 0, unusedBytes: 0, isLocking: false };
+    this.configure(config, nothing);
+    this.update(nothing);
   }
 
-  /** What the selection may cost. */
-  get bytes(): number {
-    return Math.min(this.#damped.bytes, this.#memlockBytes);
+  get allowance(): Allowance {
+    const { fill_spare_memory: fills, selection_policy: policy } = this.#config;
+    const bytes = Math.min(this.#damped.bytes, this.#memlockBytes);
+    const fillBytes = policy === "learned" ? Math.min(this.#fill.bytes, bytes) : bytes;
+    const { maxFileBytes, chunkBytes } = this.#bounds;
+    const { maxFiles } = this.fileLimit;
+    return { bytes, fillBytes: fills ? fillBytes : 0, maxFiles, maxFileBytes, chunkBytes };
   }
 
-  /** What the selection may cost and still take files with no history. */
-  get fillBytes(): number {
-    return Math.min(this.fill.bytes, this.bytes);
+  /** When the guard is to release, and how much at a time while programs stall. */
+  get guardSettings(): Thresholds & { stallReliefBytes: number } {
+    const { thresholds, leastDeadbandBytes, chunkBytes } = this.#bounds;
+    return {
+      ...thresholds,
+      stallReliefBytes: Math.round(Math.max(leastDeadbandBytes, chunkBytes)),
+    };
+  }
+
+  get awaitsFreshStart(): boolean {
+    return this.#events.has("freshStart");
+  }
+
+  get isCacheShort(): boolean {
+    return this.#fill.isCacheShort(performance.now());
+  }
+
+  /** How long it is until `update` would look at refaults again. */
+  get untilSampleMs(): number {
+    if (this.#config.selection_policy !== "learned") return Infinity;
+    const periodMs = Math.min(REFAULT_SAMPLE_MS, this.#config.check_interval_seconds * 1000);
+    return Math.max(this.#fill.sampledAtMs + periodMs - performance.now(), 0);
   }
 
   /** Says so if the memlock limit, and not memory, is what bounds the budget. */
   get memlockWarnings(): Warning[] {
-    return this.bytes === this.#memlockBytes ? [{ text: memlockWarning(this.bytes) }] : [];
-  }
-
-  configure(config: Config): void {
-    this.#config = config;
-    this.#memlockBytes = lockableBytes(config, this.tightestPool().totalBytes);
-    this.fill.configure(config);
-    this.reset();
-    this.#configureGuard(false);
+    const isBound = this.#damped.bytes >= this.#memlockBytes;
+    return isBound ? [{ text: memlockWarning(this.#memlockBytes) }] : [];
   }
 
   tightestPool(): Pool {
     return this.memory.read()[0];
   }
 
-  bounds(): BudgetBounds {
-    return budgetBounds(this.#config, this.memory.read(), this.ownUse());
+  configure(config: Config, own: OwnUse): void {
+    this.#config = config;
+    this.#memlockBytes = lockableBytes(config, this.tightestPool().totalBytes);
+    this.#readBounds(own);
+    this.note("freshStart");
+  }
+
+  note(event: BudgetEvent): void {
+    this.#events.add(event);
+  }
+
+  #readBounds(own: OwnUse): BudgetBounds {
+    return this.#bounds = budgetBounds(this.#config, this.memory.read(), own);
   }
 
   /** What all locks together may cost at this moment. */
-  limitBytes(): number {
-    return Math.min(this.bounds().limitBytes, this.#memlockBytes);
+  limitBytes(own: OwnUse): number {
+    return Math.min(this.#readBounds(own).limitBytes, this.#memlockBytes);
   }
 
-  /** Goes straight to what memory allows now. */
-  reset(): void {
-    this.#damped.reset(this.bounds());
-    this.fill.reset();
+  /** Call only while no worker is starting or ending, whose memory would count as a program's. */
+  update(held: Holdings): void {
+    const nowMs = performance.now();
+    if (this.#events.size > 0) this.#review(held, nowMs);
+    this.#events.clear();
+    if (this.untilSampleMs > 0) return;
+    const { deadbandBytes } = this.#bounds;
+    this.#fill.noteRefaults(this.memory.takeRefaultedBytes(), { ...held, nowMs, deadbandBytes });
   }
 
-  lowerToFit(): void {
-    this.#damped.lower(this.bounds());
-  }
-
-  /** Once a check, and only while no worker is starting or ending: those would count as programs. */
-  review(): void {
+  #review(held: Holdings, nowMs: number): void {
     this.memory.refresh();
-    const bounds = this.bounds();
-    this.#damped.lower(bounds);
-    this.#damped.raise(bounds, performance.now() / 1000);
-    this.fill.review(performance.now());
+    const bounds = this.#readBounds(held);
+    if (this.awaitsFreshStart) this.#damped.reset(bounds);
+    else {
+      this.#damped.lower(bounds);
+      this.#damped.raise(bounds, nowMs / 1000);
+    }
+    const reading = { ...held, nowMs, deadbandBytes: bounds.deadbandBytes };
+    const afresh = this.awaitsFreshStart ? { deadbandBytes: 0, isLocking: false } : {};
+    this.#fill.allow(bounds.roomForUnusedBytes, { ...reading, ...afresh });
+    this.fileLimit.review(held.files);
+  }
+
+  /** Call after the `update` of a fresh start. It opens some of the files that are candidates. */
+  allowCached(catalog: Catalog, isCandidate: (file: number) => boolean): void {
+    const { fill_spare_memory: fills, selection_policy: policy } = this.#config;
+    if (!fills || policy !== "learned") return;
+    const limits = { roomBytes: this.#bounds.roomForUnusedBytes, budgetBytes: this.#damped.bytes };
+    this.#fill.allowCached(cachedUnusedBytes(catalog, isCandidate, limits));
+  }
+
+  lowerToFit(own: OwnUse): void {
+    this.#damped.lower(this.#readBounds(own));
   }
 
   /** Settles for what is locked now, and tries for more only after a wait. */
-  fallBack(): void {
+  fallBack({ costBytes }: OwnUse): void {
     this.memory.refresh();
-    const { costBytes } = this.ownUse();
     this.#damped.fallBack(costBytes, performance.now() / 1000, this.#config.check_interval_seconds);
-  }
-
-  /** Until all is locked, our own reading may be why programs stall. */
-  setWarm(isWarm: boolean): void {
-    if (isWarm !== this.#isWarm) this.#configureGuard(isWarm);
-  }
-
-  #configureGuard(isWarm: boolean): void {
-    const { deadbandBytes, chunkBytes } = this.bounds();
-    const stallReliefBytes = isWarm ? Math.round(Math.max(deadbandBytes, chunkBytes)) : 0;
-    this.guard.configure({ ...thresholdsOf(this.#config, this.memory.read()), stallReliefBytes });
-    this.#isWarm = isWarm;
-    this.#pausedSeconds = 0;
-  }
-
-  /** The pause before the next chunk, if the config asks for pacing. */
-  pauseMs(): number {
-    const leftSeconds = this.#config.vmtouch_feed_target_extra_seconds - this.#pausedSeconds;
-    const seconds = Math.max(Math.min(this.#config.vmtouch_feed_pause_seconds, leftSeconds), 0);
-    this.#pausedSeconds += seconds;
-    return seconds * 1000;
   }
 }

@@ -1,11 +1,12 @@
 // One target, from its survey to its lock.
 import { Failure } from "../../base/errors.ts";
+import type { Path } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
+import type { Wakeup } from "../../base/wakeup.ts";
 import { areEqual } from "../../linux/files/page_ranges.ts";
 import { readSlabReclaim } from "../../linux/memory/slab_reclaim.ts";
 import { requestsTo } from "../../linux/mounts/block_device.ts";
 import { disksOf, mediumOf } from "../../linux/mounts/storage.ts";
-import type { Path } from "../../base/path.ts";
 import type { WorkerTable } from "../lock/worker_table.ts";
 import { DeviceLock } from "./device_lock.ts";
 import { type Reading, Schedule } from "./schedule.ts";
@@ -19,18 +20,13 @@ const LEAST_BYTES = { tree: MiB / 16, used: MiB };
 /** A survey that was cut short is repeated once it may take this much more. */
 const GROWTH_RATIO = 1.25;
 
-export interface TargetHost {
-  readonly workerTable: WorkerTable;
-  /** What is reserved or locked has changed, or there is more to do. */
-  onChange(): void;
-  onGuardKill(): void;
-}
-
 export class CachedTarget {
-  /** The latest, unless what it found has been lost since. */
+  /** The latest survey, unless what it found has been lost since. */
   survey: Survey | undefined;
   /** Why the latest attempt has failed. */
   failure: string | undefined;
+  /** How often the guard has ended its workers, since `DirectoryCache` last asked. */
+  guardKills = 0;
   /** The first survey, like a scan of a new root, does not wait for the disk to be awake. */
   #isDue = true;
   #allowedBytes = 0;
@@ -41,7 +37,11 @@ export class CachedTarget {
   readonly #disks: Path[];
   readonly #schedule: Schedule;
 
-  constructor(public target: Target, private readonly host: TargetHost) {
+  constructor(
+    public target: Target,
+    private readonly workerTable: WorkerTable,
+    private readonly wakeup: Wakeup,
+  ) {
     const disks = this.#disks = disksOf(target.mount);
     const canSleep = disks.length === 0 ||
       disks.some((disk) => !NEVER_SLEEP.includes(mediumOf(disk)));
@@ -56,7 +56,7 @@ export class CachedTarget {
     return this.#allowedBytes >= LEAST_BYTES[this.target.tree === undefined ? "used" : "tree"];
   }
 
-  /** Its part of the budget. */
+  /** The part of the budget that this target takes. */
   get reservedBytes(): number {
     return Math.max(Math.min(this.survey?.costBytes ?? 0, this.#allowedBytes), this.lockCostBytes);
   }
@@ -87,7 +87,7 @@ export class CachedTarget {
     return this.survey ? !this.#lacksLock : !this.wantsSurvey && !this.isSurveying;
   }
 
-  /** The same key, and perhaps other directories. */
+  /** Moves to a target that has the same key, and perhaps other directories. */
   retarget(target: Target): void {
     const known = new Set(this.target.directories);
     if (target.directories.some((one) => !known.has(one))) this.markStale();
@@ -125,7 +125,7 @@ export class CachedTarget {
     this.#schedule.noteStart(this.#read());
     const ended = this.#survey(abort.signal).finally(() => {
       this.#running = undefined;
-      this.host.onChange();
+      this.wakeup.wake();
     });
     this.#running = { abort, ended };
   }
@@ -153,11 +153,10 @@ export class CachedTarget {
   lockIfDue(): void {
     if (!this.#lacksLock || this.#nextLock !== undefined) return;
     const { ranges, costBytes } = this.survey!;
-    const { workerTable, onChange, onGuardKill } = this.host;
-    const held = new DeviceLock(this.target.mount.device, ranges!, workerTable, (wasGuard) => {
+    const held = new DeviceLock(this.target.mount.device, ranges!, this.workerTable, (wasGuard) => {
       this.#lose();
-      if (wasGuard) onGuardKill();
-      onChange();
+      if (wasGuard) this.guardKills++;
+      this.wakeup.wake();
     });
     this.#nextLock = held;
     held.ready.then((failure) => {
@@ -168,7 +167,7 @@ export class CachedTarget {
         [this.#lock, this.#nextLock] = [{ held, costBytes }, undefined];
       }
       this.failure = failure;
-      onChange();
+      this.wakeup.wake();
     });
   }
 

@@ -1,20 +1,23 @@
 // Keeps directories and inodes cached: the trees in directory_cache_paths, and the way to used files.
 import { isWithin, type Path } from "../../base/path.ts";
+import type { Wakeup } from "../../base/wakeup.ts";
 import { MountChanges } from "../../linux/mounts/mount_changes.ts";
 import { type Mount, readMounts } from "../../linux/mounts/mount_table.ts";
 import type { CachedDirectories } from "../../protocol/status_file.ts";
 import type { Warning } from "../../protocol/warning.ts";
 import type { OwnUse } from "../budget/budget.ts";
+import type { WorkerTable } from "../lock/worker_table.ts";
 import type { Catalog } from "../rank/catalog.ts";
 import type { Order } from "../rank/rank.ts";
-import type { ReleasedPaths } from "../released_paths.ts";
 import { Lookups } from "../scan/lookups.ts";
-import { CachedTarget, type TargetHost } from "./cached_target.ts";
+import type { ReleasedPaths } from "../scan/released_paths.ts";
+import { CachedTarget } from "./cached_target.ts";
 import { describeTarget, describeTree, warningsAbout } from "./describe.ts";
 import { type Target, treeTarget, usedDirectories, usedTargets } from "./targets.ts";
 
 /** The way to used files may take this share of the budget, and keep twice that when it falls. */
 const USED_SHARE = 1 / 32;
+/** The wait for a change of mounts ends this often, to see whether any device is still locked. */
 const MOUNT_WAIT_MS = 60_000;
 
 interface Tree {
@@ -38,7 +41,11 @@ export class DirectoryCache {
   readonly #lookups = new Lookups((path) => path);
   readonly #ending = new Set<Promise<void>>();
 
-  constructor(private readonly released: ReleasedPaths, private readonly host: TargetHost) {}
+  constructor(
+    private readonly released: ReleasedPaths,
+    private readonly workerTable: WorkerTable,
+    private readonly wakeup: Wakeup,
+  ) {}
 
   get #all(): CachedTarget[] {
     return [...this.#cached.values()];
@@ -53,7 +60,7 @@ export class DirectoryCache {
     return this.#sum((one) => one.reservedBytes);
   }
 
-  /** What of that is locked. */
+  /** What is locked of that part. */
   get ownUse(): OwnUse {
     return {
       costBytes: this.#sum((one) => one.lockCostBytes),
@@ -77,6 +84,13 @@ export class DirectoryCache {
     return this.status.flatMap(warningsAbout);
   }
 
+  /** Whether the guard has ended any of our workers since the last call. */
+  takeGuardKills(): boolean {
+    const kills = this.#sum((one) => one.guardKills);
+    for (const one of this.#all) one.guardKills = 0;
+    return kills > 0;
+  }
+
   configure(entries: readonly Path[]): void {
     this.#entries = entries;
     this.#lookups.clear();
@@ -90,7 +104,7 @@ export class DirectoryCache {
     }
   }
 
-  /** Goes by the ranking. It costs a pass over the used files, if that has changed. */
+  /** Finds the directories of the used files. That takes a pass over them, if the ranking has changed. */
   noteRanking(catalog: Catalog): void {
     if (catalog.order === this.#used.order) return;
     this.#used = { order: catalog.order, directories: usedDirectories(catalog) };
@@ -117,7 +131,7 @@ export class DirectoryCache {
     this.#all.find((one) => one.wantsSurvey)?.startSurvey();
   }
 
-  /** Once files have made room for `reservedBytes`. */
+  /** Call once files have made room for `reservedBytes`. */
   lock(): void {
     for (const one of this.#all) one.lockIfDue();
     if (!this.#isAwaitingMounts && this.#hasDevice) this.#awaitMounts();
@@ -132,7 +146,7 @@ export class DirectoryCache {
     this.#isAwaitingMounts = true;
     using changes = new MountChanges();
     for (let hasChanged = true; this.#hasDevice; hasChanged = await changes.next(MOUNT_WAIT_MS)) {
-      if (hasChanged && this.#followTargets()) this.host.onChange();
+      if (hasChanged && this.#followTargets()) this.wakeup.wake();
     }
     this.#isAwaitingMounts = false;
   }
@@ -177,7 +191,7 @@ export class DirectoryCache {
     this.#cached = new Map();
     for (const target of targets) {
       const one = this.#cached.get(target.key) ?? before.get(target.key) ??
-        new CachedTarget(target, this.host);
+        new CachedTarget(target, this.workerTable, this.wakeup);
       one.retarget(target);
       this.#cached.set(target.key, one);
     }

@@ -1,4 +1,5 @@
 import { log } from "../../base/output/log.ts";
+import type { Wakeup } from "../../base/wakeup.ts";
 import { startThread } from "../../linux/thread.ts";
 import { WorkerTable } from "../lock/worker_table.ts";
 import { GuardChannel, type GuardMessage, type GuardSettings, type GuardSetup } from "./channel.ts";
@@ -17,8 +18,8 @@ export class Guard {
     this.#channel.update(settings);
   }
 
-  /** Nothing may be locked until this has settled. */
-  start(onKill: () => void): Promise<void> {
+  /** Nothing may be locked until this has settled. The guard wakes the loop when it has ended workers. */
+  start(wakeup: Wakeup): Promise<void> {
     const thread = startThread(import.meta.resolve("./guard_thread.ts"));
     const setup: GuardSetup = {
       workerTable: this.workerTable.memory,
@@ -29,7 +30,7 @@ export class Guard {
       thread.onmessage = ({ data }: MessageEvent<GuardMessage>) => {
         if ("ready" in data) return resolve();
         log.info(data.released);
-        onKill();
+        wakeup.wake();
       };
     });
   }

@@ -10,13 +10,14 @@ import { type ForeignLimit, OtherCgroups } from "../../linux/memory/other_cgroup
 import type { PageOwners } from "../../linux/memory/page_owners.ts";
 import type { Catalog, StuckPages } from "../rank/catalog.ts";
 import { FLAG } from "../scan/inventory.ts";
+import { SLICE_MS } from "../scan/slice.ts";
 import { ChargeMover } from "./charges.ts";
 import type { Locker } from "./locker.ts";
 
 /** Looking at every locked page takes a while, so it waits until this share of a limit is locked. */
 const SUSPICIOUS_RATIO = 1 / 128;
+/** Each retry opens a file and may read 2 MiB, and the loop waits for them all. */
 const RETRIES_PER_CHECK = 256;
-const SLICE_MS = 20;
 
 export class ChargeReview {
   /** By cgroup, the locked memory that has proved to be none of ours. */
@@ -24,11 +25,10 @@ export class ChargeReview {
 
   constructor(private readonly owners: PageOwners, private readonly locker: Locker) {}
 
-  /** Returns whether files have become selectable. */
-  async check(catalog: Catalog, isReleased: (file: number) => boolean): Promise<boolean> {
+  async check(isReleased: (file: number) => boolean): Promise<void> {
     const cgroups = new OtherCgroups();
     await this.#giveBack(cgroups);
-    return this.#retry(catalog, new ChargeMover(this.owners, cgroups), isReleased);
+    this.#retry(this.locker.catalog, new ChargeMover(this.owners, cgroups), isReleased);
   }
 
   /** A limit may be set after we have locked, and a program may beat us to a page. */
@@ -68,15 +68,12 @@ export class ChargeReview {
   }
 
   /** Tries the pages that were stuck, so that no chunk is rebuilt for a file that would fail again. */
-  #retry(catalog: Catalog, mover: ChargeMover, isReleased: (file: number) => boolean): boolean {
-    let isAnyFree = false;
+  #retry(catalog: Catalog, mover: ChargeMover, isReleased: (file: number) => boolean): void {
     for (const [file, { page }] of [...catalog.postponed].slice(0, RETRIES_PER_CHECK)) {
-      catalog.readmit(file);
       const stuck = isReleased(file) ? undefined : this.#tryAgain(catalog, mover, file, page);
-      if (stuck === undefined) isAnyFree = true;
-      else catalog.postpone(file, stuck); // at the back of the queue
+      if (stuck === undefined) catalog.readmit(file);
+      else catalog.postpone(file, stuck);
     }
-    return isAnyFree;
   }
 
   #tryAgain(

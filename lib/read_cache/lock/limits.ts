@@ -1,57 +1,54 @@
 // The kernel's limits on what the locker may do, raised where we are allowed to.
-import { formatBytes, formatCount } from "../../base/units.ts";
+import { formatCount } from "../../base/units.ts";
 import type { Config } from "../../config/schema.ts";
-import { sizeInBytes } from "../../config/size.ts";
-import { childrenMayLockFreely, raiseLimit } from "../../linux/limits.ts";
+import { raiseLimit } from "../../linux/limits.ts";
 import { readSysctl } from "../../linux/sysctl.ts";
+import type { FileLimit } from "../budget/file_limit.ts";
+import type { ChunkLimits } from "./chunk_plan.ts";
 import { MAX_WORKERS } from "./worker_table.ts";
 
+/** The runtime, the watchers and the counter files keep about half this many open. */
 const OTHER_OPEN_FILES = 96;
+/** A worker needs some mappings for its program and its libraries. */
 const OTHER_MAPPINGS = 500;
+const DEFAULT_MAX_MAP_COUNT = 65530;
 
-/**
- * How much may be locked. The kernel applies the limit to each process; we apply it to all workers
- * together, which is what whoever set it meant.
- */
-export function lockableBytes(config: Config, totalRamBytes: number): number {
-  if (childrenMayLockFreely()) return Infinity;
-  const wanted = totalRamBytes + sizeInBytes(config.memlock_limit_reserve, totalRamBytes);
-  return raiseLimit(
-    "lockedBytes",
-    Math.max(wanted, sizeInBytes(config.memlock_limit_min, totalRamBytes)),
-  );
-}
-
-export function memlockWarning(limitBytes: number): string {
-  return `The memlock limit (ulimit -l) allows only ${
-    formatBytes(limitBytes)
-  }. To lock more, run as ` +
-    "root, or raise memlock in /etc/security/limits.conf (LimitMEMLOCK= in a systemd unit)";
-}
-
-export interface WorkerLimits {
+export interface LockerLimits extends ChunkLimits {
   openFiles: number;
   maxWorkers: number;
-  filesPerWorker: number;
+  /** The config may ask for a pause after each chunk that is read, up to a total. */
+  pacing?: { pauseMs: number; totalMs: number };
 }
 
 /** Open files go in equal parts to the chunk being read, the one being locked, and the workers. */
-export function workerLimits(config: Config): WorkerLimits {
+export function lockerLimits(
+  config: Config,
+  chunkBytes: number,
+  fileLimit: FileLimit,
+): LockerLimits {
   const mappings = readSysctl("vm.max_map_count");
   // Out of mappings, vmtouch skips the remaining files and carries on.
-  const files = Math.min(config.vmtouch_chunk_max_paths, (mappings ?? 65530) - OTHER_MAPPINGS);
+  const files = Math.min(
+    config.vmtouch_chunk_max_paths,
+    (mappings ?? DEFAULT_MAX_MAP_COUNT) - OTHER_MAPPINGS,
+  );
   const wanted = Math.min(3 * files + config.fd_limit_reserve, config.fd_limit_auto_max);
   const openFiles = raiseLimit("openFiles", wanted);
   const share = Math.max(Math.floor((openFiles - OTHER_OPEN_FILES) / 3), 2);
   return {
     openFiles,
     maxWorkers: Math.min(share, MAX_WORKERS),
-    filesPerWorker: Math.min(share, files),
+    maxFiles: Math.min(share, files, fileLimit.filesPerWorker),
+    maxBytes: chunkBytes,
+    pacing: {
+      pauseMs: config.vmtouch_feed_pause_seconds * 1000,
+      totalMs: config.vmtouch_feed_target_extra_seconds * 1000,
+    },
   };
 }
 
 export function workerLimitWarning(
-  { openFiles, maxWorkers }: Omit<WorkerLimits, "filesPerWorker">,
+  { openFiles, maxWorkers }: LockerLimits,
 ): string {
   if (maxWorkers === MAX_WORKERS) {
     return `There can be only ${formatCount(MAX_WORKERS)} workers. To lock more, raise ` +

@@ -1,6 +1,7 @@
 import { pagesIn, pagesWithin } from "../../linux/files/page_cache.ts";
 import { areEqual, overlap, type Ranges } from "../../linux/files/page_ranges.ts";
 import { PAGE_BYTES } from "../../linux/libc.ts";
+import type { FileChange } from "../rank/catalog.ts";
 import { costBytes, lockCostBytes, pagedBytes } from "../rank/cost.ts";
 import { FLAG, type Inventory } from "../scan/inventory.ts";
 import { resized } from "../scan/table.ts";
@@ -25,7 +26,7 @@ export interface Totals {
   costBytes: number;
 }
 
-/** By file, for those that are not meant whole. */
+/** The ranges of those files that are not meant whole. */
 export type RangesByFile = ReadonlyMap<number, Ranges>;
 
 /** Which worker locks which file. When two map one, it counts once, with the newer. */
@@ -178,13 +179,13 @@ export class LockedFiles implements Ownership {
     this.workers.delete(worker.slot);
   }
 
-  /** Call before the inventory records the change. A replaced file's lock is on the old copy. */
-  noteChange(file: number, replaced: boolean): void {
+  /** A replaced file's lock is on the old copy, so the file no longer counts as locked. */
+  noteChange({ file, isReplaced, formerSize }: FileChange): void {
     const worker = this.workers.get(this.ownerOf(file));
     if (worker === undefined) return;
     worker.outdated = true;
-    if (replaced) this.#disown(file);
-    else this.#lockedSizes.set(file, this.#lockedSize(file));
+    if (isReplaced) this.#disown(file);
+    else if (!this.#lockedSizes.has(file)) this.#lockedSizes.set(file, formerSize);
   }
 
   /** Moves to a newer inventory. `translate` gives a file's new number, if it still has one. */

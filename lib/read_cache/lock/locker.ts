@@ -1,42 +1,28 @@
 import { Backoff } from "../../base/backoff.ts";
 import { Failure } from "../../base/errors.ts";
 import { log } from "../../base/output/log.ts";
+import type { Wakeup } from "../../base/wakeup.ts";
 import type { Ranges } from "../../linux/files/page_ranges.ts";
 import type { PageOwners } from "../../linux/memory/page_owners.ts";
 import type { Warning } from "../../protocol/warning.ts";
-import type { Inventory } from "../scan/inventory.ts";
+import type { Catalog } from "../rank/catalog.ts";
+import { NO_SELECTION, type Selection } from "../rank/select.ts";
+import { SLICE_MS } from "../scan/slice.ts";
 import { ChargeMover } from "./charges.ts";
-import { type Chunk, type ChunkLimits, planChunks } from "./chunk_plan.ts";
-import { type WorkerLimits, workerLimitWarning } from "./limits.ts";
+import { type Chunk, planChunks } from "./chunk_plan.ts";
+import { type LockerLimits, workerLimitWarning } from "./limits.ts";
 import { type ActiveWorker, LockedFiles, type RangesByFile, type Totals } from "./locked_files.ts";
-import { Prefetch, type PrefetchEvents } from "./prefetch.ts";
+import { Prefetch } from "./prefetch.ts";
 import { WorkerPool } from "./worker_pool.ts";
 import type { WorkerTable } from "./worker_table.ts";
 
-const SLICE_MS = 20;
-
-export interface LockerHost extends PrefetchEvents {
-  readonly pageOwners: PageOwners | undefined;
-  /** What all locks together may cost at this moment. */
-  limitBytes(): number;
-  /** How long to wait before reading more from the disk. Asked once for each new chunk. */
-  pauseMs(): number;
-  /** Whether reading this much may start now. If not, the host sees to what has to happen first. */
-  mayRead(freshBytes: number): boolean;
-  /** The guard has ended workers. */
-  onGuardKill(): void;
-  /** The next chunk does not fit: the selection has to shrink. */
-  onNoRoom(): void;
-  /** There is reason to call `advance` again. */
-  wake(): void;
-}
+/** Why the budget has to fall: the guard has ended workers, or the next chunk does not fit. */
+export type Setback = "guard" | "noRoom";
 
 interface Job extends Chunk {
   /** The worker that this one only slims down. It needs no room, and a new plan follows it. */
   replaces?: number;
 }
-
-export interface LockerLimits extends ChunkLimits, Pick<WorkerLimits, "maxWorkers" | "openFiles"> {}
 
 /**
  * Brings the workers in line with the selection. A chunk is replaced by starting the new worker
@@ -49,42 +35,56 @@ export class Locker {
   #outOfWorkers = false;
   readonly #pool: WorkerPool;
   readonly #backoff = new Backoff();
-  #selection: Uint32Array = new Uint32Array();
+  #setbacks = new Set<Setback>();
+  #selection = NO_SELECTION;
   #selected = new Uint8Array();
   #limits: LockerLimits = { maxFiles: 1, maxBytes: 1, maxWorkers: 0, openFiles: 0 };
   /** The chunks still to start; undefined when they have to be planned anew. */
   #queue: Job[] | undefined = [];
   #prefetch: Prefetch | undefined;
   #pausedUntil = 0;
+  #pausedMs = 0;
+  /** Whether the next chunk is read byte by byte, to find the file that killed its worker. */
   #verifyNext = false;
   /** Workers that someone is waiting to see gone. */
   readonly #unlocking = new WeakSet<ActiveWorker>();
 
-  constructor(inventory: Inventory, readonly workerTable: WorkerTable, readonly host: LockerHost) {
-    this.#locked = new LockedFiles(inventory);
-    this.#pool = new WorkerPool(this.#locked, workerTable, {
-      onLocked: (worker, previousOwners) => {
-        this.#failure = undefined;
-        this.#killUnneeded([worker, ...previousOwners]);
-        host.wake();
-      },
-      onSkipped: (file, reason) => host.onUnlockable(file, reason),
-      onGuardKill: () => host.onGuardKill(),
-      onDeath: (what, unreadable) => {
-        this.#verifyNext = unreadable;
-        this.#fail(new Failure(what));
-      },
-      onExit: () => host.wake(),
-    });
+  constructor(
+    public catalog: Catalog,
+    readonly workerTable: WorkerTable,
+    private readonly pageOwners: PageOwners | undefined,
+    wakeup: Wakeup,
+  ) {
+    this.#locked = new LockedFiles(catalog.inventory);
+    this.#pool = new WorkerPool(this.#locked, workerTable, wakeup);
   }
 
-  /** Whether memory readings are the result of all that we have done. */
+  /** Takes note of what has become of the workers. Call it before all else in a turn of the loop. */
+  takeSetbacks(): Set<Setback> {
+    for (const event of this.#pool.takeEvents(this.catalog)) {
+      if (event.kind === "locked") {
+        this.#failure = undefined;
+        this.#killUnneeded(event.workers);
+      } else if (event.kind === "killedByGuard") {
+        this.#setbacks.add("guard");
+        this.#replan();
+      } else {
+        this.#verifyNext = event.isUnreadable;
+        this.#fail(new Failure(event.message));
+      }
+    }
+    const setbacks = this.#setbacks;
+    this.#setbacks = new Set();
+    return setbacks;
+  }
+
+  /** Whether no worker is starting or ending, which would skew a reading of memory. */
   get isAtRest(): boolean {
     return this.#pool.starting === undefined && !this.#pool.isShrinking;
   }
 
   get isDone(): boolean {
-    return this.#queue?.length === 0 && this.isAtRest;
+    return this.#queue?.length === 0 && this.isAtRest && !this.#pool.hasEvents;
   }
 
   get isUnlocking(): boolean {
@@ -106,9 +106,8 @@ export class Locker {
     ];
   }
 
-  isLocked(file: number): boolean {
-    return this.#locked.ownerOf(file) !== 0;
-  }
+  readonly isLocked = (file: number): boolean => this.#locked.ownerOf(file) !== 0;
+  readonly isSelected = (file: number): boolean => this.#selected[file] === 1;
 
   lockedPages(file: number): Ranges {
     return this.#locked.lockedPages(file);
@@ -127,21 +126,21 @@ export class Locker {
     return slot === 0 || isShared ? undefined : this.workerTable.pidOf(slot);
   }
 
-  /** Moves to a newer inventory. Only while at rest, and `select` has to follow. */
-  migrate(inventory: Inventory, translate: (file: number) => number | undefined): void {
-    this.#locked.migrate(inventory, translate);
-  }
-
-  isSelected(file: number): boolean {
-    return this.#selected[file] === 1;
+  /** Moves to a newer catalog. Call it only while at rest, and `select` afterwards. */
+  migrate(catalog: Catalog, translate: (file: number) => number | undefined): void {
+    this.#pool.followChanges(this.catalog);
+    this.catalog = catalog;
+    this.#locked.migrate(catalog.inventory, translate);
   }
 
   #workers(): ActiveWorker[] {
     return [...this.#locked.workers.values()];
   }
 
-  select(files: Uint32Array, limits: LockerLimits, ranges: RangesByFile = new Map()): void {
-    this.#selection = files;
+  select(selection: Selection, limits: LockerLimits): void {
+    if (this.isDone) this.#pausedMs = 0;
+    const { files, ranges } = this.#selection = selection;
+    this.#pool.followChanges(this.catalog);
     this.#locked.selectRanges(ranges);
     this.#limits = limits;
     this.#selected = new Uint8Array(this.#locked.inventory.fileCount);
@@ -173,41 +172,30 @@ export class Locker {
     this.#replan();
   }
 
-  /** Call before the inventory records that a file has changed. */
-  noteChange(file: number, replaced: boolean): void {
-    this.#locked.noteChange(file, replaced);
-    if (this.#pool.starting?.files.includes(file)) this.#pool.starting.outdated = true;
-  }
-
-  noticeGuardKills(): void {
-    this.#pool.noticeGuardKills();
-  }
-
   async stop(): Promise<void> {
     this.#replan();
     await this.#pool.killAll();
   }
 
-  /** Does a slice of work. Returns how many milliseconds may pass before the next call. */
-  advance(): number {
+  /**
+   * Does a slice of work, and starts no worker that would take the cost of all past `limitBytes`.
+   * Returns how many milliseconds may pass before the next call.
+   */
+  advance(limitBytes: number): number {
     const now = performance.now();
     if (this.#backoff.remainingMs(now) > 0) return this.#backoff.remainingMs(now);
     // A plan waits for ending workers too: the pages that they map cannot be moved.
     if (this.#queue === undefined && !this.isAtRest) return Infinity;
     const chunk = (this.#queue ??= this.#plan())[0];
     if (chunk === undefined) return Infinity;
-    const freshBytes = this.#prefetch || chunk.replaces ? 0 : this.#locked.freshCost(chunk.files);
-    if (freshBytes > 0 && now < this.#pausedUntil) return this.#pausedUntil - now;
-    if (freshBytes > 0 && !this.host.mayRead(freshBytes)) return 0;
+    if (now < this.#pausedUntil && !this.#prefetch && this.#readsAnything(chunk)) {
+      return this.#pausedUntil - now;
+    }
     try {
-      this.#prefetch ??= new Prefetch(this.#locked.inventory, chunk.files, this.host, {
-        verify: this.#verifyNext,
-        mover: this.host.pageOwners && new ChargeMover(this.host.pageOwners),
-        selectedRanges: this.#locked.selectedRanges,
-        isLocked: (file) => this.isLocked(file) && !this.#locked.isReshaped(file),
-      });
-      if (!this.#prefetch.work(SLICE_MS)) return 0;
-      return this.#pool.starting === undefined ? this.#start(chunk, this.#prefetch) : Infinity;
+      const isRead = (this.#prefetch ??= this.#beginReading(chunk)).work(SLICE_MS);
+      this.#pool.followChanges(this.catalog);
+      if (!isRead) return 0;
+      return this.#pool.starting ? Infinity : this.#start(chunk, this.#prefetch, limitBytes);
     } catch (error) {
       if (!(error instanceof Failure)) throw error;
       this.#fail(error);
@@ -215,8 +203,22 @@ export class Locker {
     }
   }
 
+  #readsAnything(chunk: Job): boolean {
+    return !chunk.replaces && this.#locked.freshCost(chunk.files) > 0;
+  }
+
+  #beginReading({ files }: Job): Prefetch {
+    const isIntact = (file: number) => this.isLocked(file) && !this.#locked.isReshaped(file);
+    return new Prefetch(this.catalog, files, {
+      verify: this.#verifyNext,
+      mover: this.pageOwners && new ChargeMover(this.pageOwners),
+      selectedRanges: this.#locked.selectedRanges,
+      alreadyLocked: new Set(files.filter(isIntact)),
+    });
+  }
+
   #plan(): Job[] {
-    const chunks = planChunks(this.#selection, this.#locked, this.#limits);
+    const chunks = planChunks(this.#selection.files, this.#locked, this.#limits);
     for (const { reusedWorker, position } of chunks) {
       if (reusedWorker !== 0) this.workerTable.setPosition(reusedWorker, position);
     }
@@ -227,11 +229,11 @@ export class Locker {
       : chunks.filter(({ reusedWorker }) => reusedWorker === 0);
   }
 
-  #start(chunk: Job, prefetch: Prefetch): number {
+  #start(chunk: Job, prefetch: Prefetch, limitBytes: number): number {
     const freshBytes = chunk.replaces
       ? 0
       : this.#locked.freshCost(Uint32Array.from(prefetch.opened.keys()));
-    if (freshBytes > 0 && freshBytes > this.host.limitBytes() - this.#locked.totals.costBytes) {
+    if (freshBytes > 0 && freshBytes > limitBytes - this.#locked.totals.costBytes) {
       return this.#pool.isShrinking ? Infinity : this.#makeRoom();
     }
     // One place stays free, for a worker that replaces another.
@@ -244,8 +246,15 @@ export class Locker {
     this.#verifyNext = false;
     this.#queue!.shift();
     if (chunk.replaces) this.#replan();
-    if (freshBytes > 0) this.#pausedUntil = performance.now() + this.host.pauseMs();
+    if (freshBytes > 0) this.#pause();
     return 0;
+  }
+
+  #pause(): void {
+    const { pauseMs = 0, totalMs = 0 } = this.#limits.pacing ?? {};
+    const milliseconds = Math.max(Math.min(pauseMs, totalMs - this.#pausedMs), 0);
+    this.#pausedMs += milliseconds;
+    this.#pausedUntil = performance.now() + milliseconds;
   }
 
   #selectedFilesOf(worker: ActiveWorker): Uint32Array {
@@ -257,7 +266,7 @@ export class Locker {
     const files = this.#selectedFilesOf(worker).filter((file) => !this.#locked.isReshaped(file));
     return {
       files,
-      position: this.#selection.indexOf(files[0]!),
+      position: this.#selection.files.indexOf(files[0]!),
       reusedWorker: 0,
       replaces: worker.slot,
     };
@@ -269,7 +278,7 @@ export class Locker {
       worker.costBytes > this.#locked.lockedCost(this.#selectedFilesOf(worker))
     );
     this.#replan();
-    if (wasteful === undefined) this.host.onNoRoom();
+    if (wasteful === undefined) this.#setbacks.add("noRoom");
     else this.#queue = [this.#selectedPartOf(wasteful)];
     return 0;
   }
@@ -291,7 +300,7 @@ export class Locker {
     this.#replan();
   }
 
-  /** With no way to replace them, their other files are unlocked as well. */
+  /** Ends the workers that hold released files. With no way to replace them, their other files go too. */
   #killUnlocking(): void {
     for (const worker of this.#workers()) {
       if (this.#unlocking.has(worker)) this.#pool.kill(worker.slot);

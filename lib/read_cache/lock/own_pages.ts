@@ -2,12 +2,12 @@
 import { pagesIn } from "../../linux/files/page_cache.ts";
 import { type Ranges, union, without } from "../../linux/files/page_ranges.ts";
 import type { Stat } from "../../linux/files/stat.ts";
-import { clearTouches, readTouches } from "../../linux/memory/page_touches.ts";
+import { clearTouches, readLockedTouches } from "../../linux/memory/page_touches.ts";
 import { type FileMapping, mappingsOf } from "../../linux/process/process_files.ts";
 import type { Identity } from "../../protocol/messages.ts";
-import { LEAST_RANGED_BYTES } from "../rank/cost.ts";
 import type { Selection } from "../rank/select.ts";
-import type { Inventory } from "../scan/inventory.ts";
+import type { OwnLocks } from "../usage/file_pages.ts";
+import { LEAST_RANGED_BYTES } from "../usage/range_scores.ts";
 import type { Locker } from "./locker.ts";
 
 /** Pages that are still cached this long after we let go may be so on their own merit. */
@@ -22,14 +22,20 @@ interface Entry {
 const NOTHING: Entry = { selected: [], former: [], formerUntilMs: 0 };
 const keyOf = ({ device, inodeHigh, inodeLow }: Identity) => `${device}:${inodeHigh}:${inodeLow}`;
 
-export class OwnPages {
+export class OwnPages implements OwnLocks {
   readonly #entries = new Map<string, Entry>();
-  /** By worker, for those whose touches have been read. */
+  /** The mappings of each worker whose touches have been read since they were last cleared. */
   readonly #mappings = new Map<number, FileMapping[]>();
 
   constructor(private readonly locker: Locker) {}
 
-  noteSelection(inventory: Inventory, { files, ranges }: Selection): void {
+  isLocked(stat: Stat): boolean {
+    const file = this.locker.catalog.identify(stat);
+    return file !== undefined && this.locker.isLocked(file);
+  }
+
+  noteSelection({ files, ranges }: Selection): void {
+    const { inventory } = this.locker.catalog;
     const { size } = inventory.files;
     const chosen = new Map<string, Ranges>();
     for (let at = 0; at < files.length; at++) {
@@ -57,22 +63,24 @@ export class OwnPages {
     return performance.now() < entry.formerUntilMs ? entry : { ...entry, former: [] };
   }
 
-  /** What is selected of a file, and what was until lately. */
-  of(stat: Stat): Pick<Entry, "selected" | "former"> {
+  pagesOf(stat: Stat): Pick<Entry, "selected" | "former"> {
     return this.#entry(keyOf(stat));
   }
 
-  /** The locked pages of a file that programs have read. None while we are touching it ourselves. */
-  *touched(file: number, stat: Stat): Generator<void, Ranges> {
-    const pid = this.locker.soleWorkerOf(file);
-    if (pid === undefined) return [];
+  *touched(stat: Stat): Generator<void, Ranges | undefined> {
+    const pid = this.#soleWorkerOf(stat);
+    if (pid === undefined) return undefined;
     if (!this.#mappings.has(pid)) this.#mappings.set(pid, mappingsOf(pid));
     const mappings = this.#mappings.get(pid)!.filter(({ inode }) => inode === stat.inode);
-    const touched = yield* readTouches(pid, mappings);
-    return this.locker.soleWorkerOf(file) === pid ? touched : [];
+    const touched = yield* readLockedTouches(pid, mappings);
+    return this.#soleWorkerOf(stat) === pid ? touched : undefined;
   }
 
-  /** Only after all files that are due have been looked at: it clears whole workers. */
+  #soleWorkerOf(stat: Stat): number | undefined {
+    const file = this.locker.catalog.index.find(stat);
+    return file === undefined ? undefined : this.locker.soleWorkerOf(file);
+  }
+
   forgetTouches(): void {
     for (const { pid } of this.#mappings.size > 0 ? this.locker.workerTable.live() : []) {
       if (this.#mappings.has(pid)) clearTouches(pid);

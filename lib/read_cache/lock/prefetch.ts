@@ -3,11 +3,11 @@ import type { Fd } from "../../linux/fd.ts";
 import { pagesIn, quietly, readAhead } from "../../linux/files/page_cache.ts";
 import { overlap, type Ranges } from "../../linux/files/page_ranges.ts";
 import { openExactly } from "../../linux/files/resolve.ts";
-import { fstat, type Stat } from "../../linux/files/stat.ts";
+import { fstat } from "../../linux/files/stat.ts";
 import { hasErrno, PAGE_BYTES, SystemError } from "../../linux/libc.ts";
 import { inBackground } from "../../linux/process/priority.ts";
-import type { StuckPages } from "../rank/catalog.ts";
-import { FLAG, type Inventory } from "../scan/inventory.ts";
+import type { Catalog } from "../rank/catalog.ts";
+import { FLAG } from "../scan/inventory.ts";
 import type { ChargeMover } from "./charges.ts";
 import type { RangesByFile } from "./locked_files.ts";
 
@@ -20,26 +20,20 @@ function* readThrough(file: Fd, from: number, to: number): Generator<void> {
   }
 }
 
-export interface PrefetchEvents {
-  /** A file as it is now; undefined if it is not there. Returns whether it is still to be locked. */
-  onSeen(file: number, stat: Stat | undefined): boolean;
-  onUnlockable(file: number, reason: string): void;
-  onStuck(file: number, pages: StuckPages): void;
-}
-
 export interface PrefetchOptions {
   /** Read every byte and wait for it, to find the file that made a worker crash. */
   verify: boolean;
   /** Undefined where the kernel does not tell us whom a page is charged to. */
   mover: ChargeMover | undefined;
   selectedRanges: RangesByFile;
-  /** Whether all that is selected of it is. */
-  isLocked(file: number): boolean;
+  /** The files that are locked already, just as they are selected. */
+  alreadyLocked: ReadonlySet<number>;
 }
 
 /**
  * Opens a chunk's files and starts reading them, in the order of their inodes, which is roughly
  * their order on the disk. The work comes in small steps, so that its caller stays responsive.
+ * What it finds out about a file, it tells the catalog.
  */
 export class Prefetch implements Disposable {
   /** The files that are ready to be locked. */
@@ -49,12 +43,11 @@ export class Prefetch implements Disposable {
   readonly #steps: Generator<void>;
 
   constructor(
-    readonly inventory: Inventory,
+    private readonly catalog: Catalog,
     files: Uint32Array,
-    readonly events: PrefetchEvents,
     readonly options: PrefetchOptions,
   ) {
-    const { device, inodeLow } = inventory.files;
+    const { device, inodeLow } = catalog.inventory.files;
     this.#steps = this.#all(
       files.toSorted((a, b) => device[a]! - device[b]! || inodeLow[a]! - inodeLow[b]!),
     );
@@ -77,18 +70,20 @@ export class Prefetch implements Disposable {
         throw error;
       }
       this.#drop(file);
-      if (hasErrno(error, "ENOENT", "ENOTDIR", "ELOOP")) this.events.onSeen(file, undefined);
-      else this.events.onUnlockable(file, error.message);
+      if (hasErrno(error, "ENOENT", "ENOTDIR", "ELOOP")) this.catalog.observe(file, undefined);
+      else this.catalog.markUnlockable(file, error.message);
     }
   }
 
   *#read(file: number): Generator<void> {
-    const plannedBytes = this.inventory.files.size[file]!;
-    const handle = quietly((flags) => openExactly(this.inventory.pathOf(file), flags));
+    const plannedBytes = this.catalog.inventory.files.size[file]!;
+    const handle = quietly((flags) => openExactly(this.catalog.inventory.pathOf(file), flags));
     this.opened.set(file, handle);
-    if (!this.events.onSeen(file, fstat(handle))) return this.#drop(file);
+    this.catalog.observe(file, fstat(handle));
+    if (!this.catalog.isSelectable(file)) return this.#drop(file);
     const selected = this.options.selectedRanges.get(file);
-    const ranges = selected && overlap(selected, [[0, pagesIn(this.inventory.files.size[file]!)]]);
+    const ranges = selected &&
+      overlap(selected, [[0, pagesIn(this.catalog.inventory.files.size[file]!)]]);
     if (ranges?.length === 0) return this.#drop(file);
     if (ranges) this.ranges.set(file, ranges);
     yield* this.#moveCharges(file, handle);
@@ -100,15 +95,15 @@ export class Prefetch implements Disposable {
   }
 
   *#moveCharges(file: number, handle: Fd): Generator<void> {
-    const { mover, isLocked } = this.options;
-    const flags = this.inventory.files.flags[file]!;
-    if (mover === undefined || (isLocked(file) && !(flags & FLAG.changed))) return;
+    const { mover, alreadyLocked } = this.options;
+    const flags = this.catalog.inventory.files.flags[file]!;
+    if (mover === undefined || (alreadyLocked.has(file) && !(flags & FLAG.changed))) return;
     const stat = fstat(handle);
     const ranges = this.ranges.get(file) ?? [[0, pagesIn(stat.size)]];
     const stuck = yield* mover.moveFile(handle, stat, (flags & FLAG.volatile) !== 0, ranges);
     if (stuck === undefined) return;
     this.#drop(file);
-    this.events.onStuck(file, stuck);
+    this.catalog.postpone(file, stuck);
   }
 
   #drop(file: number): void {

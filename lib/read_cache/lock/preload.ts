@@ -21,27 +21,20 @@ import { DiskTraffic } from "../../linux/mounts/disk_traffic.ts";
 import { mountHolding, readMounts } from "../../linux/mounts/mount_table.ts";
 import { disksOf } from "../../linux/mounts/storage.ts";
 import { inBackground } from "../../linux/process/priority.ts";
-import type { Catalog } from "../rank/catalog.ts";
 import type { Selection } from "../rank/select.ts";
+import { SLICE_MS } from "../scan/slice.ts";
 import { inBatches, type Read, readsOf } from "./disk_order.ts";
+import type { Locker } from "./locker.ts";
 
-const SLICE_MS = 20;
-/** A starting program computes between its reads. A disk that is never quiet is shared in the end. */
+/**
+ * A starting program computes between its reads, so the disk has to be quiet for `quietMs`. A disk
+ * that is never quiet is shared after `atMostMs`.
+ */
 const GIVE_WAY = { quietMs: 200, atMostMs: 60_000 };
-/** A page that cannot be read never arrives. */
+/** We wait for each batch to arrive, but not for ever: a page that cannot be read never does. */
 const ARRIVAL = { pollMs: 2, atMostMs: 2000 };
-/** Locking may be paced, or keep failing. */
+/** The first scan waits for the locks, but no longer than this: they may be paced, or keep failing. */
 const SCAN_WAITS_AT_MOST_MS = 10_000;
-
-export interface PreloadHost {
-  /** Without a scan, it is not replaced meanwhile. */
-  readonly catalog: Catalog;
-  /** Undefined until the history's files are ranked, and selected from. */
-  selection(): Selection | undefined;
-  isSelected(file: number): boolean;
-  mayRead(bytes: number): boolean;
-  isAllLocked(): boolean;
-}
 
 function disksHolding(paths: readonly Path[]): Path[] {
   const mounts = readMounts();
@@ -55,13 +48,13 @@ export class Preload {
   isDone: boolean;
   readonly #traffic: DiskTraffic;
   /** Each step says how long to wait before the next. No file is open between two. */
-  readonly #steps = this.#all();
+  #steps: Generator<number, undefined> | undefined;
   readonly #startedAtMs = performance.now();
   #isReading = false;
   #quietAtMs = 0;
   #scanAtMs = 0;
 
-  constructor(historyPaths: readonly Path[], private readonly host: PreloadHost) {
+  constructor(historyPaths: readonly Path[], private readonly locker: Locker) {
     this.isDone = historyPaths.length === 0;
     this.#traffic = new DiskTraffic(disksHolding(historyPaths));
   }
@@ -79,8 +72,13 @@ export class Preload {
   /** For how long the first scan is to wait. It would take the disk while these files are locked. */
   scanWaitMs(): number {
     if (!this.isDone) return Infinity;
-    if (this.host.isAllLocked()) this.#scanAtMs = 0;
+    if (this.locker.isDone) this.#scanAtMs = 0;
     return Math.max(this.#scanAtMs - performance.now(), 0);
+  }
+
+  /** Call once the history's files are ranked and selected. No scan replaces the catalog meanwhile. */
+  begin(selection: Selection): void {
+    this.#steps ??= this.#sweep(selection);
   }
 
   /** Does a slice of work. Returns how many milliseconds may pass before the next call. */
@@ -96,16 +94,15 @@ export class Preload {
   }
 
   #step(): number {
+    if (this.#steps === undefined) return Infinity;
     const { done = false, value } = this.#steps.next();
     this.isDone = done;
     return value ?? 0;
   }
 
-  *#all(): Generator<number, undefined> {
-    let selection: Selection | undefined;
-    while ((selection = this.host.selection()) === undefined) yield Infinity;
+  *#sweep(selection: Selection): Generator<number, undefined> {
     const reads: Read[][] = [];
-    const { inodeLow } = this.host.catalog.inventory.files;
+    const { inodeLow } = this.locker.catalog.inventory.files;
     for (const file of selection.files.toSorted((a, b) => inodeLow[a]! - inodeLow[b]!)) {
       const wanted = this.#usedPages(file, selection);
       reads.push(this.#withFile(file, (handle) => this.#locate(file, handle, wanted)) ?? []);
@@ -113,10 +110,8 @@ export class Preload {
     }
     let bytes = 0;
     for (const batch of inBatches(reads.flat())) {
-      const batchBytes = pagesWithin(batch.map(({ pages }) => pages)) * PAGE_BYTES;
-      if (!this.host.mayRead(batchBytes)) break;
       yield* this.#fetch(batch);
-      bytes += batchBytes;
+      bytes += pagesWithin(batch.map(({ pages }) => pages)) * PAGE_BYTES;
       yield 0;
     }
     this.#scanAtMs = performance.now() + SCAN_WAITS_AT_MOST_MS;
@@ -126,7 +121,7 @@ export class Preload {
 
   /** The unread rest of a large file can wait. */
   #usedPages(file: number, selection: Selection): Ranges {
-    const { inventory, parts } = this.host.catalog;
+    const { inventory, parts } = this.locker.catalog;
     const selected = selection.ranges.get(file) ?? [[0, pagesIn(inventory.files.size[file]!)]];
     const read = parts.get(file)?.filter(({ kind }) => kind !== "rest");
     return read ? overlap(selected, union(...read.map(({ ranges }) => ranges))) : selected;
@@ -164,9 +159,9 @@ export class Preload {
 
   /** Undefined for a file that has been released meanwhile, or fails: the locker will say why. */
   #withFile<T>(file: number, action: (handle: Fd) => T): T | undefined {
-    if (!this.host.isSelected(file)) return undefined;
+    if (!this.locker.isSelected(file)) return undefined;
     return ignoring(SystemError, () => {
-      const path = this.host.catalog.inventory.pathOf(file);
+      const path = this.locker.catalog.inventory.pathOf(file);
       using handle = quietly((flags) => openExactly(path, flags));
       return action(handle);
     });

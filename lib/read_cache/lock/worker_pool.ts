@@ -1,4 +1,5 @@
 import { MiB } from "../../base/units.ts";
+import type { Wakeup } from "../../base/wakeup.ts";
 import { pagesIn } from "../../linux/files/page_cache.ts";
 import type { Ranges } from "../../linux/files/page_ranges.ts";
 import { clearTouches } from "../../linux/memory/page_touches.ts";
@@ -7,22 +8,21 @@ import { killChild } from "../../linux/process/child.ts";
 import { findProgram } from "../../linux/process/process.ts";
 import { startRangeWorker } from "../../linux/process/range_worker.ts";
 import { type LockingProcess, type Report, startVmtouch } from "../../linux/process/vmtouch.ts";
-import { LEAST_RANGED_BYTES } from "../rank/cost.ts";
-import type { ActiveWorker, LockedFiles } from "./locked_files.ts";
+import type { Catalog } from "../rank/catalog.ts";
+import { LEAST_RANGED_BYTES } from "../usage/range_scores.ts";
+import type { ActiveWorker, LockedFiles, RangesByFile } from "./locked_files.ts";
 import type { Prefetch } from "./prefetch.ts";
 import type { WorkerTable } from "./worker_table.ts";
 
-export interface WorkerEvents {
-  /** A worker has locked its files, and taken some over from `previousOwners`. */
-  onLocked(worker: ActiveWorker, previousOwners: ReadonlySet<ActiveWorker>): void;
-  onSkipped(file: number, reason: string): void;
-  /** The memory guard has ended a worker. */
-  onGuardKill(): void;
-  /** A worker has ended that nobody told to. `unreadable`: a page of some file could not be read. */
-  onDeath(message: string, unreadable: boolean): void;
-  /** Any worker has ended, and its memory is free. */
-  onExit(): void;
-}
+/** A file may grow by this much before vmtouch maps it, which cannot swamp the budget. */
+const GROWTH_ALLOWED_BYTES = 16 * MiB;
+
+export type WorkerEvent =
+  /** A worker has locked its files. The others of `workers` are those that it took some from. */
+  | { kind: "locked"; workers: ActiveWorker[] }
+  | { kind: "killedByGuard" }
+  /** A worker has ended that nobody told to. `isUnreadable`: some page could not be read. */
+  | { kind: "died"; message: string; isUnreadable: boolean };
 
 type Failed = Extract<Report, { errorLine: string }>;
 
@@ -30,19 +30,22 @@ type Failed = Extract<Report, { errorLine: string }>;
 interface StartingWorker {
   slot: number;
   files: Uint32Array;
-  freshBytes: number;
+  ranges: RangesByFile;
   outdated: boolean;
+  /** What it has reported, once it has locked: the bytes, and why it skipped some files. */
+  result?: { lockedBytes: number; skipped: Map<number, string> };
 }
 
 /** The worker processes, from their start to their end. One starts at a time. */
 export class WorkerPool {
   starting: StartingWorker | undefined;
   readonly #running = new Map<number, Promise<void>>();
+  readonly #events: WorkerEvent[] = [];
 
   constructor(
     readonly locked: LockedFiles,
     readonly workerTable: WorkerTable,
-    readonly events: WorkerEvents,
+    private readonly wakeup: Wakeup,
   ) {}
 
   get size(): number {
@@ -58,9 +61,8 @@ export class WorkerPool {
   start(prefetch: Prefetch, position: number): void {
     const files = Uint32Array.from(prefetch.opened.keys());
     const process = this.#startProcess(prefetch, files);
-    const freshBytes = this.locked.freshCost(files);
-    const slot = this.workerTable.enter(process.pid, position, freshBytes);
-    this.starting = { slot, files, freshBytes, outdated: false };
+    const slot = this.workerTable.enter(process.pid, position, this.locked.freshCost(files));
+    this.starting = { slot, files, ranges: prefetch.ranges, outdated: false };
     const settled = this.#settle(this.starting, process, prefetch);
     this.#running.set(slot, this.#watch(slot, process, settled));
   }
@@ -72,8 +74,8 @@ export class WorkerPool {
       const rangesOf = (file: number): Ranges => ranges.get(file) ?? [[0, pagesIn(size[file]!)]];
       return startRangeWorker(Array.from(opened, ([file, fd]) => [fd, rangesOf(file)]));
     }
-    // Room for a file to grow meanwhile, but not to swamp the budget.
-    const maxFileBytes = files.reduce((most, file) => Math.max(most, size[file]!), 0) + 16 * MiB;
+    const maxFileBytes = files.reduce((most, file) => Math.max(most, size[file]!), 0) +
+      GROWTH_ALLOWED_BYTES;
     return startVmtouch([...opened.values()], maxFileBytes);
   }
 
@@ -89,38 +91,55 @@ export class WorkerPool {
       if (report.isStillRunning) killChild(process.pid);
       return report;
     }
-    if (this.starting === starting) this.#confirm(starting, report, prefetch);
+    const skipped = new Map<number, string>();
+    for (const [file, { fd }] of prefetch.opened) {
+      if (report.skipped.has(fd)) skipped.set(file, report.skipped.get(fd)!);
+    }
+    starting.result = { lockedBytes: report.lockedBytes, skipped };
+    this.wakeup.wake();
     return undefined;
   }
 
-  #confirm(
-    starting: StartingWorker,
-    report: Exclude<Report, Failed>,
-    prefetch: Prefetch,
-  ): void {
+  /** Marks the workers whose files the catalog has seen to change. */
+  followChanges(catalog: Catalog): void {
+    for (const change of catalog.takeChanges()) {
+      this.locked.noteChange(change);
+      if (this.starting?.files.includes(change.file)) this.starting.outdated = true;
+    }
+  }
+
+  /** Brings `locked` up to date, and returns what has become of workers since the last call. */
+  takeEvents(catalog: Catalog): WorkerEvent[] {
+    this.followChanges(catalog);
+    // The guard's victims are forgotten at once, though they may take a while to exit.
+    for (const slot of this.#running.keys()) {
+      const isVictim = this.workerTable.wasKilledByGuard(slot) && this.#forget(slot);
+      if (isVictim) this.#events.push({ kind: "killedByGuard" });
+    }
+    this.#confirm(catalog);
+    return this.#events.splice(0);
+  }
+
+  get hasEvents(): boolean {
+    return this.#events.length > 0;
+  }
+
+  /** Counts the starting worker's files as locked, if it has reported. */
+  #confirm(catalog: Catalog): void {
+    if (this.starting?.result === undefined) return;
+    const { slot, ranges, outdated, result: { lockedBytes, skipped } } = this.starting;
+    const files = this.starting.files.filter((file) => !skipped.has(file));
     this.starting = undefined;
-    const files = starting.files.filter((file) => {
-      const reason = report.skipped.get(prefetch.opened.get(file)!.fd);
-      if (reason !== undefined) this.events.onSkipped(file, reason);
-      return reason === undefined;
-    });
-    const previousOwners = this.locked.enter(
-      starting.slot,
-      files,
-      report.lockedBytes,
-      starting.outdated,
-      prefetch.ranges,
-    );
+    for (const [file, reason] of skipped) catalog.markUnlockable(file, reason);
+    const previousOwners = this.locked.enter(slot, files, lockedBytes, outdated, ranges);
     // Locking has marked every page as read.
     const { size } = this.locked.inventory.files;
     if (files.some((file) => size[file]! >= LEAST_RANGED_BYTES)) {
-      clearTouches(this.workerTable.pidOf(starting.slot));
+      clearTouches(this.workerTable.pidOf(slot));
     }
-    const worker = this.locked.workers.get(starting.slot)!;
-    for (const { slot, costBytes } of [worker, ...previousOwners]) {
-      this.workerTable.setCost(slot, costBytes);
-    }
-    this.events.onLocked(worker, previousOwners);
+    const workers = [this.locked.workers.get(slot)!, ...previousOwners];
+    for (const { slot, costBytes } of workers) this.workerTable.setCost(slot, costBytes);
+    this.#events.push({ kind: "locked", workers });
   }
 
   async #watch(
@@ -134,15 +153,16 @@ export class WorkerPool {
     const killed = this.workerTable.wasKilledByGuard(slot);
     this.workerTable.remove(slot);
     this.#running.delete(slot);
-    if (killed && !expected) this.events.onGuardKill();
+    if (killed && !expected) this.#events.push({ kind: "killedByGuard" });
     else if (!expected) {
       const cause = signal && !failed?.isStillRunning
         ? `killed by ${signal}`
         : failed?.errorLine || `exit code ${code}`;
       const message = `A ${process.kind} worker ended (${cause})`;
-      this.events.onDeath(message, failed?.isUnreadable ?? signal === "SIGBUS");
+      const isUnreadable = failed?.isUnreadable ?? signal === "SIGBUS";
+      this.#events.push({ kind: "died", message, isUnreadable });
     }
-    this.events.onExit();
+    this.wakeup.wake();
   }
 
   /** Returns whether the worker was still counted on. */
@@ -152,14 +172,6 @@ export class WorkerPool {
     else if (this.starting?.slot === slot) this.starting = undefined;
     else return false;
     return true;
-  }
-
-  /** Forgets the workers that the guard has killed, without waiting for them to exit. */
-  noticeGuardKills(): void {
-    const killed = [...this.#running.keys()].filter((slot) =>
-      this.workerTable.wasKilledByGuard(slot) && this.#forget(slot)
-    );
-    if (killed.length > 0) this.events.onGuardKill();
   }
 
   kill(slot: number): void {

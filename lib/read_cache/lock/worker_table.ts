@@ -1,5 +1,6 @@
 import { isLiveChild, killChild } from "../../linux/process/child.ts";
 
+/** The table then takes 128 KiB. A machine needs about 50 workers, unless chunks are set smaller. */
 export const MAX_WORKERS = 8191;
 
 const STATE = { free: 0, live: 1, killed: 2, killedByGuard: 3 };

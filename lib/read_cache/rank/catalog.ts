@@ -4,7 +4,7 @@ import type { Identity } from "../../protocol/messages.ts";
 import { InodeIndex } from "../scan/inode_index.ts";
 import { FLAG, type Inventory, NOT_SELECTABLE } from "../scan/inventory.ts";
 import { recheck } from "../scan/recheck.ts";
-import type { Part } from "./parts.ts";
+import { haveSameRanks, type Part } from "./parts.ts";
 import { type Order, rerank } from "./rank.ts";
 
 /** Pages under another's memory limit that are mapped or dirty, and so cannot be charged to us. */
@@ -14,8 +14,13 @@ export interface StuckPages {
   cgroup: Path;
 }
 
-/** Hears of a change before it is recorded. `replaced`: the name no longer leads to the same file. */
-export type ChangeListener = (file: number, replaced: boolean) => void;
+/** A listed file has been written, replaced or deleted. */
+export interface FileChange {
+  file: number;
+  /** Its name no longer leads to the same file. */
+  isReplaced: boolean;
+  formerSize: number;
+}
 
 /** A ranked inventory that follows its files between scans. */
 export class Catalog {
@@ -26,10 +31,15 @@ export class Catalog {
   readonly postponed = new Map<number, StuckPages>();
   /** For the large files that are ranked by what is read of them. */
   readonly parts = new Map<number, readonly Part[]>();
+  /** Goes up when a selection should be made anew at once: ranks have changed, or files are gone. */
+  rankRevision = 0;
+  /** Goes up when files have changed in a way that can wait for the locker to finish. */
+  fileRevision = 0;
+  readonly #changes: FileChange[] = [];
   #order: Order;
   readonly #moved = new Set<number>();
 
-  constructor(readonly inventory: Inventory, order: Order, readonly onChange: ChangeListener) {
+  constructor(readonly inventory: Inventory, order: Order) {
     this.index = InodeIndex.of(inventory);
     this.#order = order;
   }
@@ -55,7 +65,8 @@ export class Catalog {
     // Writing through one name tells only that name's directory.
     const twin = flags & FLAG.alias ? this.index.find(inventory.identityOf(file)) : undefined;
     const isReplaced = !present || !inventory.hasIdentity(file, stat);
-    this.onChange(file, isReplaced);
+    this.#changes.push({ file, isReplaced, formerSize: inventory.files.size[file]! });
+    this.fileRevision++;
     if (isReplaced) this.parts.delete(file);
     this.unlockableReasons.delete(file);
     this.postponed.delete(file);
@@ -63,6 +74,11 @@ export class Catalog {
     inventory.files.flags[file] = history | FLAG.gone;
     if (present) this.#revive(file, stat, history);
     if (twin !== undefined) this.recheck([twin]);
+  }
+
+  /** The changes that `observe` has recorded since the last call, for the locker. */
+  takeChanges(): FileChange[] {
+    return this.#changes.splice(0);
   }
 
   #revive(file: number, stat: Stat, flags: number): void {
@@ -100,32 +116,47 @@ export class Catalog {
   setTier(file: number, tier: number): void {
     this.inventory.files.tier[file] = tier;
     this.#moved.add(file);
+    this.rankRevision++;
+  }
+
+  setParts(file: number, parts: readonly Part[]): void {
+    if (!haveSameRanks(parts, this.parts.get(file) ?? [])) this.rankRevision++;
+    if (parts.length > 0) this.parts.set(file, parts);
+    else this.parts.delete(file);
   }
 
   /** Leaves a file out until it changes, or until the next scan. */
   markUnlockable(file: number, reason: string): void {
     this.inventory.files.flags[file]! |= FLAG.unlockable;
     this.unlockableReasons.set(file, reason);
+    this.fileRevision++;
   }
 
   /** Like `markUnlockable`, but it is no fault, and `readmit` ends it sooner. */
   postpone(file: number, pages: StuckPages): void {
     this.inventory.files.flags[file]! |= FLAG.unlockable;
-    this.postponed.set(file, pages);
+    if (!this.postponed.delete(file)) this.fileRevision++;
+    this.postponed.set(file, pages); // at the back of the queue
   }
 
   readmit(file: number): void {
-    if (this.postponed.delete(file)) this.inventory.files.flags[file]! &= ~FLAG.unlockable;
+    this.postponed.delete(file);
+    this.inventory.files.flags[file]! &= ~FLAG.unlockable;
+    this.rankRevision++;
   }
 
   /** Leaves files out of the selection until the result is called. */
   setAside(identities: readonly Identity[]): () => void {
     const files = identities.flatMap((identity) => this.index.find(identity) ?? []);
     for (const file of files) this.inventory.files.flags[file]! |= FLAG.setAside;
-    return () => files.forEach((file) => this.inventory.files.flags[file]! &= ~FLAG.setAside);
+    this.rankRevision++;
+    return () => {
+      for (const file of files) this.inventory.files.flags[file]! &= ~FLAG.setAside;
+      this.rankRevision++;
+    };
   }
 
-  /** Takes over from an older catalog. Returns the way from its file numbers to ours. */
+  /** Takes over from an older catalog. Returns a function from its file numbers to ours. */
   inherit(previous: Catalog): (file: number) => number | undefined {
     const older = previous.inventory;
     const translate = (file: number) => this.index.find(older.identityOf(file));

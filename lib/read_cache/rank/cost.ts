@@ -1,12 +1,6 @@
-import { KiB, MiB } from "../../base/units.ts";
 import { pagesWithin } from "../../linux/files/page_cache.ts";
 import type { Ranges } from "../../linux/files/page_ranges.ts";
 import { PAGE_BYTES } from "../../linux/libc.ts";
-
-/** Read-ahead brings in most of a smaller file anyway, so that is locked whole or not at all. */
-export const LEAST_RANGED_BYTES = 2 * MiB;
-/** Ranges begin and end at multiples of this. */
-export const STEP_PAGES: number = Math.ceil(16 * KiB / PAGE_BYTES);
 
 /** What a lock keeps in the kernel for each file: its inode, name, open file and mapping. */
 const BOOKKEEPING_BYTES_PER_FILE = 1536;

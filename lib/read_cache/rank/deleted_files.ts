@@ -7,7 +7,7 @@ import type { Catalog } from "./catalog.ts";
 
 /** An upgrade deletes thousands of files, and each look may cost some new workers. */
 const GATHER_MS = 2000;
-/** Where no event will come, files that are worth it are polled. */
+/** Where no event will come, we poll the files that are large enough for their space to be missed. */
 const POLL = { everyMs: 5000, leastBytes: MiB };
 
 /** The selected files beside a removed name, and the large ones whose removal may have gone unheard. */
@@ -28,17 +28,21 @@ function suspectsIn(
 }
 
 export class DeletedFiles {
-  #timer: ReturnType<typeof setTimeout> | undefined;
   #dueAtMs = Infinity;
-  #isDue = false;
-  #heardOfSome = false;
+  #hasHeardOfRemoval = false;
   #polled: Uint32Array = new Uint32Array();
 
-  constructor(readonly wake: () => void) {}
+  /** How long the loop may sleep before it has to call `look`. */
+  get waitMs(): number {
+    return Math.max(this.#dueAtMs - performance.now(), 0);
+  }
 
-  noteRemoval(): void {
-    this.#heardOfSome = true;
+  /** Returns whether that has shortened `waitMs`. */
+  noteRemoval(): boolean {
+    const isFirst = !this.#hasHeardOfRemoval;
+    this.#hasHeardOfRemoval = true;
     this.#lookWithin(GATHER_MS);
+    return isFirst;
   }
 
   /** After each selection, and whenever a watch may have been lost. */
@@ -54,38 +58,25 @@ export class DeletedFiles {
   }
 
   #lookWithin(milliseconds: number): void {
-    if (this.#dueAtMs <= performance.now() + milliseconds) return;
-    this.#dueAtMs = performance.now() + milliseconds;
-    clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => {
-      this.#isDue = true;
-      this.wake();
-    }, milliseconds);
+    this.#dueAtMs = Math.min(this.#dueAtMs, performance.now() + milliseconds);
   }
 
-  /** If it is time, tells the catalog of the selected files that are gone. Returns whether any is. */
-  look(catalog: Catalog, watch: ChangeWatch, isSelected: (file: number) => boolean): boolean {
-    if (!this.#isDue) return false;
+  /** If it is time, tells the catalog of the selected files that are gone. */
+  look(catalog: Catalog, watch: ChangeWatch, isSelected: (file: number) => boolean): void {
+    if (performance.now() < this.#dueAtMs) return;
     const { inventory } = catalog;
     const { directory } = inventory.files;
-    const suspects = this.#heardOfSome
+    const suspects = this.#hasHeardOfRemoval
       ? suspectsIn(inventory, watch, isSelected)
       : this.#polled.filter(isSelected);
-    this.#isDue = this.#heardOfSome = false;
+    this.#hasHeardOfRemoval = false;
     this.#dueAtMs = Infinity;
-    let isAnyGone = false;
     recheck(inventory, suspects, (file, stat) => {
       if (stat !== undefined && inventory.hasIdentity(file, stat)) return;
       catalog.observe(file, stat);
-      isAnyGone = true;
+      catalog.rankRevision++;
     });
     this.#polled = this.#polled.filter((file) => watch.isUnwatched(directory[file]!));
     if (this.#polled.length > 0) this.#lookWithin(POLL.everyMs);
-    return isAnyGone;
-  }
-
-  stop(): void {
-    clearTimeout(this.#timer);
-    this.#dueAtMs = -Infinity;
   }
 }

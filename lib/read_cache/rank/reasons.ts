@@ -1,7 +1,9 @@
 // Why a file has its rank, as the end of "It ranks 12 of 300, because …".
 import type { Reason } from "../../protocol/status_file.ts";
-import { bandOf, isMostlyWritten, type Use } from "../usage/score.ts";
+import type { Doubt } from "../usage/history.ts";
+import { isMostlyWritten, type Use } from "../usage/score.ts";
 import { type RankRules, reasonOf } from "./tiers.ts";
+import { bandOf } from "./use_tiers.ts";
 
 const BY_CLASS: Record<Exclude<Reason, "used" | "priority">, string> = {
   programs: "libraries, executables and loader data come first",
@@ -9,6 +11,12 @@ const BY_CLASS: Record<Exclude<Reason, "used" | "priority">, string> = {
   desktop: "browser and desktop start-up files come after application runtimes",
   other: "smaller files come first",
   last: "documentation, logs, trash, version control, archives and media come last",
+};
+
+export const DOUBTS: Record<Doubt, string> = {
+  bypassed: "programs open it but read nothing through the cache, as with O_DIRECT, " +
+    "so a lock gains nothing",
+  hidden: "this kernel hides reads of locked pages, so its next use has to show what is read of it",
 };
 
 function whyNotUsed(use: Use | undefined): string {

@@ -1,5 +1,6 @@
 import { Failure } from "../../base/errors.ts";
 import { isWithin, type Path } from "../../base/path.ts";
+import type { Wakeup } from "../../base/wakeup.ts";
 import type { Config } from "../../config/schema.ts";
 import { Moment } from "../../linux/clock.ts";
 import { type Warning, warningFrom } from "../../protocol/warning.ts";
@@ -28,7 +29,7 @@ export class Rescanner {
   lastScan: Moment | undefined;
   lastScanSeconds = 0;
 
-  /** Waiting to be put to use. */
+  /** A scan that waits to be put to use. */
   #finished: { scan: Scan; request: ScanRequest; kept: number[] } | undefined;
   readonly #walked = new Map<number, Walked>();
   /** Disks that the next scan has to walk again. */
@@ -38,7 +39,7 @@ export class Rescanner {
   #ended: Promise<void> = Promise.resolve();
   #due = true;
 
-  constructor(readonly scan: Scanner, readonly wake: () => void) {}
+  constructor(readonly scan: Scanner, private readonly wakeup: Wakeup) {}
 
   /** Whether a scan should start without waiting for a check. */
   get isDue(): boolean {
@@ -94,7 +95,7 @@ export class Rescanner {
       disks.some((disk) => this.#stale.has(disk.id) || this.#isNew(disk));
   }
 
-  /** What has been scanned at and below `paths`, or is being scanned, will not do. */
+  /** Has the disks at and below `paths` scanned again. A scan that is running starts over. */
   restart(paths: readonly Path[]): void {
     const starts = this.reports.flatMap(({ disk }) => disk.starts);
     const isAffected = (start: Path) =>
@@ -130,7 +131,7 @@ export class Rescanner {
     try {
       const scan = await this.scan(request, current.onDisks(kept), signal, (files) => {
         this.filesSeen = files;
-        this.wake();
+        this.wakeup.wake();
       });
       if (signal.aborted) return;
       this.#finished = { scan, request, kept };
@@ -143,7 +144,7 @@ export class Rescanner {
       this.#failure = warningFrom(error, (cause) => `${cause}; trying again at the next check`);
     } finally {
       this.filesSeen = undefined;
-      this.wake();
+      this.wakeup.wake();
     }
   }
 

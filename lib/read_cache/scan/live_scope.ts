@@ -2,6 +2,7 @@
 import { quote } from "../../base/escape.ts";
 import { isWithin, type Path } from "../../base/path.ts";
 import { within } from "../../base/sleep.ts";
+import type { Wakeup } from "../../base/wakeup.ts";
 import type { Config } from "../../config/schema.ts";
 import { MountChanges } from "../../linux/mounts/mount_changes.ts";
 import { type Mount, readMounts } from "../../linux/mounts/mount_table.ts";
@@ -13,6 +14,7 @@ import { findSnaps } from "./revisions.ts";
 import { type ScopeRules, without } from "./scope.ts";
 import { SteamLibraries } from "./steam.ts";
 
+/** A healthy server answers in milliseconds, and the whole loop waits for this long at worst. */
 const ANSWER_MS = 2000;
 
 /** The part of the config that decides the scope. */
@@ -38,8 +40,7 @@ export class LiveScope implements Disposable {
   readonly #mountChanges = new MountChanges();
   readonly #steam = new SteamLibraries();
 
-  /** `wake`: there is reason to call `pingServers` and `update` again. */
-  constructor(config: Config, readonly wake: () => void) {
+  constructor(config: Config, private readonly wakeup: Wakeup) {
     this.#config = config;
     this.update();
   }
@@ -49,12 +50,12 @@ export class LiveScope implements Disposable {
     this.#isOutdated = true;
   }
 
-  /** Links in the config may lead elsewhere by now. */
+  /** Has the next `update` resolve the roots again: links in the config may lead elsewhere by now. */
   invalidate(): void {
     this.#isOutdated = true;
   }
 
-  /** After a scan, with those that the lists on all disks name. */
+  /** Call after a scan, with the libraries that Steam's lists on all disks name. */
   setSteamLibraries(listed: readonly Path[]): void {
     if (this.#steam.setListed(listed)) this.#isOutdated = true;
   }
@@ -94,7 +95,7 @@ export class LiveScope implements Disposable {
     this.#silent.add(root);
     answer.then(() => {
       this.#silent.delete(root);
-      this.wake();
+      this.wakeup.wake();
     });
   }
 
@@ -107,7 +108,7 @@ export class LiveScope implements Disposable {
     const mounts = this.#mounts = readMounts();
     const known = this.#remoteRoots;
     this.#remoteRoots = configuredRoots(this.#config, mounts).filter((at) => isRemote(at, mounts));
-    if (this.#remoteRoots.some((root) => !known.includes(root))) this.wake();
+    if (this.#remoteRoots.some((root) => !known.includes(root))) this.wakeup.wake();
     const mayAsk = (root: Path) => this.#answering.includes(root);
     this.rules = resolveScope(this.#config, mayAsk, mounts, this.#steam.find(mounts));
     return mountsChanged || before !== JSON.stringify([this.rules, this.unreachable]);

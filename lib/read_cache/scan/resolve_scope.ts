@@ -81,6 +81,8 @@ export function resolveScope(
     ...under(config.exclude_prefixes, " in exclude_prefixes"),
     ...under(CONTAINER_STORAGE.map(toPath), ", where containers or VMs are stored"),
     ...readSwapFiles().map((path) => ({ path, reason: "it is a swap file" })),
+    // What a command reads of it is mapped by the controller anyway, and a lock would add the rest.
+    { path: toPath(Deno.execPath()), reason: "it is ramcache's own executable" },
   ];
   const rulesFor = (roots: Path[], stayOnFilesystem: boolean) => ({
     roots: [...new Set(roots)],

@@ -10,12 +10,14 @@ import {
 } from "./range_scores.ts";
 import { fading, HALF_LIFE_SECONDS, MAX_SCORE, type Use } from "./score.ts";
 
+/** A desktop uses a few thousand files in a week. A full history takes about 4 MiB of our heap. */
 export const MAX_FILES = 16384;
 export const MAX_NAME_BYTES = 2 * MiB;
-/** Each that is locked takes one of a process's 65,530 mappings. */
+/** Each locked range takes one of a process's 65,530 mappings. */
 export const MAX_RANGES = 16384;
 /** Trimming leaves this share of the limits, so that it is not needed again at once. */
 const TRIMMED_RATIO = 0.9;
+/** One open has faded to this score after two weeks. */
 const FORGOTTEN_BELOW = 0.04;
 /** Scores fade in steps, so that ranks do not shift at every check. */
 const AGE_STEP_SECONDS = 3600;
@@ -31,11 +33,21 @@ export function lastingIdentity(stat: Stat): string {
   return `${stat.inode}:${stat.birthNs ?? ""}`;
 }
 
+/**
+ * Why a file's opens do not count. Programs have `bypassed` the cache, as with O_DIRECT, or our own
+ * lock has `hidden` whether they do.
+ */
+export type Doubt = "bypassed" | "hidden";
+
 /** How much each file has been used. It goes by path, so a file's replacement inherits its score. */
 export class History {
   readonly files = new Map<Path, Use>();
-  /** For large ones among `files`. */
+  /** Which parts have been read of the large ones among `files`. */
   readonly ranges = new Map<Path, RangeUse>();
+  /** Large files that are not worth a lock until programs are seen to read them. It is not stored. */
+  readonly doubts = new Map<Path, Doubt>();
+  /** Goes up whenever files may have to be ranked anew though nobody has used them. */
+  revision = 0;
   /** Whether it differs from what is stored, by more than fading. */
   changed = false;
   #nameBytes = 0;
@@ -67,6 +79,10 @@ export class History {
     this.changed = true;
   }
 
+  clearDoubt(path: Path): void {
+    if (this.doubts.delete(path)) this.revision++;
+  }
+
   dropRanges(path: Path): void {
     if (this.ranges.delete(path)) this.changed = true;
   }
@@ -82,6 +98,7 @@ export class History {
     this.files.delete(path);
     this.ranges.delete(path);
     this.#nameBytes -= path.length;
+    this.revision++;
     this.changed = true;
   }
 
@@ -89,6 +106,7 @@ export class History {
   forget(top: Path): number {
     const paths = [...this.files.keys()].filter((path) => isWithin(path, top));
     for (const path of paths) this.#remove(path);
+    for (const path of this.doubts.keys()) if (isWithin(path, top)) this.clearDoubt(path);
     return paths.length;
   }
 
@@ -98,6 +116,7 @@ export class History {
     if (seconds < 0) this.agedEpoch = nowEpoch;
     if (seconds < AGE_STEP_SECONDS) return false;
     this.agedEpoch = nowEpoch;
+    this.revision++;
     const factor = fading(Math.min(seconds, HALF_LIFE_SECONDS));
     for (const [path, use] of this.files) {
       use.reads *= factor;
@@ -119,6 +138,7 @@ export class History {
   #trimRanges(): boolean {
     let count = this.ranges.values().reduce((sum, { scores }) => sum + scores.length, 0);
     if (count <= MAX_RANGES) return false;
+    this.revision++;
     const leastReadFirst = Array.from(
       this.ranges,
       ([path, use]) => ({ path, use, best: bestScore(use.scores) }),

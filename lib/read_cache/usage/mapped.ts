@@ -5,11 +5,11 @@ import { type Mount, readMounts, translatePath } from "../../linux/mounts/mount_
 import { readMappingsOf, sharesOurMounts } from "../../linux/process/process_files.ts";
 import { GONE_OR_FORBIDDEN, listProcesses } from "../../linux/process/process_tree.ts";
 import { isUnrelated } from "./ignored_processes.ts";
-import type { UsageScope } from "./usage_ranking.ts";
+import type { UsageScope } from "./usage_scope.ts";
 
 /** A program maps most of its files as it starts, so this many scans follow it closely. */
 const YOUNG_SCANS = 3;
-/** After that, only one in this many looks at it. */
+/** After that, only one scan in this many looks at the program, since each look reads its maps. */
 const FULL_EVERY = 10;
 
 export interface Mapped {
@@ -26,7 +26,7 @@ export class MappingScanner {
 
   /** Yields after each process, so that the caller can do other work meanwhile. */
   *take(
-    scope: () => UsageScope,
+    usage: { scope: UsageScope },
     mustBeFull: boolean,
   ): Generator<void, Map<Path, Mapped>> {
     const now = this.#taken++;
@@ -36,7 +36,7 @@ export class MappingScanner {
     const ourMounts = readMounts();
     for (const [pid, first] of this.#met) {
       if (!isFull && now - first >= YOUNG_SCANS) continue;
-      for (const path of filesMappedBy(pid, scope(), ourMounts)) {
+      for (const path of filesMappedBy(pid, usage.scope, ourMounts)) {
         const mapped = files.get(path) ?? { processes: 0, newProcesses: 0 };
         mapped.processes++;
         mapped.newProcesses += Number(first === now && now > 0);

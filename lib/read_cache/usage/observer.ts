@@ -9,7 +9,7 @@ import { type Warning, warningFrom } from "../../protocol/warning.ts";
 import { IgnoredProcesses } from "./ignored_processes.ts";
 import { OpenCounter, type OpenedFile } from "./open_counter.ts";
 import { OpenWatch } from "./open_watch.ts";
-import type { UsageScope } from "./usage_ranking.ts";
+import type { UsageScope } from "./usage_scope.ts";
 
 /** The kernel queues 16,384 events. The busier the machine, the sooner we come back for them. */
 const PACE = { idleMs: 1000, busyMs: 100, busyEvents: 500 };

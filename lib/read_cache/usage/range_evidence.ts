@@ -3,19 +3,28 @@
 import { MiB } from "../../base/units.ts";
 import { type PageRange, pagesIn, pagesWithin } from "../../linux/files/page_cache.ts";
 import { areEqual, overlap, type Ranges, union, without } from "../../linux/files/page_ranges.ts";
+import { credit, type RangeScores } from "./range_scores.ts";
+import { LEAST_SCORE } from "./score.ts";
 
-/** Short of the lowest band, so that one pass ranks nothing. */
+/** This is less than LEAST_SCORE, so that one pass over a file ranks nothing. */
 const SEQUENTIAL_SCORE = 0.35;
-/** "Nearly all", in every rule here. */
+/** The share of pages that counts as all of them: the kernel may evict a few at any time. */
 export const NEARLY_ALL = 0.9;
 /** A pass over a file that is larger than the cache leaves its end there: at least this much. */
 const PASS_TAIL_PAGES = pagesIn(32 * MiB);
 /** One stretch that has grown at this many looks in a row, with no new open, is being streamed. */
 const STREAM_LOOKS = 2;
 
+/**
+ * `mostScore` is a little above the top band, which the least likely kind of file needs to rank.
+ * With `leastReads` at each hourly look, a file that is only held open stays there.
+ */
+const UNSEEN = { mostScore: 8, leastReads: 1 / 8 };
+
 export interface Look {
   /** The length of the file. */
   pages: number;
+  /** The cached pages, without those that only read-ahead is known to have brought in. */
   cached: Ranges;
   /** Locked pages that programs have read since the last look, or have mapped. */
   touched: Ranges;
@@ -23,13 +32,14 @@ export interface Look {
   own: Ranges;
   /** What the opens since the last look are worth. 0 if the file has only stayed open. */
   reads: number;
-  /** From 0 to 1: how much the latest opener counts. */
+  /** From 0 to 1: how much the process that opened it last counts. */
   weight: number;
   wasWritten: boolean;
 }
 
-/** What a look leaves for the next. */
+/** What one look remembers for the next. */
 export interface Trace {
+  /** As in `Look`, without our own pages. */
   cached: Ranges;
   touched: Ranges;
   /** Pages that are cached because of a sequential pass. */
@@ -66,6 +76,17 @@ export function stillCached(runs: Ranges, cached: Ranges): Ranges {
     .map(({ run }) => run);
 }
 
+/**
+ * The cached pages that count as read, given those that the kernel has `marked` so. Read-ahead always
+ * adjoins a page that was asked for. So scattered runs with no mark, and none of our `own` pages,
+ * were read through a mapping with MADV_RANDOM, which leaves no marks.
+ */
+export function withoutReadAhead(cached: Ranges, marked: Ranges, own: Ranges): Ranges {
+  if (cached.length < 2) return marked;
+  const unexplained = shares(cached, union(marked, own)).filter(({ count }) => count === 0);
+  return union(marked, unexplained.map(({ run }) => run));
+}
+
 export function weigh(look: Look, before: Trace): Evidence {
   const { pages, cached, touched, own, reads, weight } = look;
   const passed = stillCached(before.passed, cached);
@@ -98,6 +119,22 @@ export function weigh(look: Look, before: Trace): Evidence {
   return {
     credits: credits.filter(({ ranges, score }) => ranges.length > 0 && score > 0),
     isRewritten: isWhole && look.wasWritten && stretch[0] === 0,
-    trace: { cached, touched, passed: isPass ? union(passed, [stretch!]) : passed, streamedLooks },
+    trace: {
+      cached: without(cached, own),
+      touched,
+      passed: isPass ? union(passed, [stretch!]) : passed,
+      streamedLooks,
+    },
   };
+}
+
+/**
+ * Credits a file's opens to its locked ranges whose reads the kernel hides. Only ranges that have
+ * been seen to be read earn, and only up to a score that ranges whose reads show can overtake.
+ */
+export function creditUnseen(scores: RangeScores, unseen: Ranges, reads: number): RangeScores {
+  if (reads === 0) return scores;
+  const eligible = scores.filter(([, , score]) => score >= LEAST_SCORE && score < UNSEEN.mostScore);
+  const ranges = overlap(eligible.map(([first, end]) => [first, end]), unseen);
+  return ranges.length > 0 ? credit(scores, ranges, Math.max(reads, UNSEEN.leastReads)) : scores;
 }

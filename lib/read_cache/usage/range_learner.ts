@@ -1,52 +1,69 @@
 // Looks at large files after they are used, and records which parts were read.
-import { ignoring } from "../../base/errors.ts";
 import { isWithin, type Path } from "../../base/path.ts";
-import { GiB } from "../../base/units.ts";
-import {
-  cachedWithin,
-  mayBeCached,
-  type PageRange,
-  pagesIn,
-  pagesWithin,
-  quietly,
-} from "../../linux/files/page_cache.ts";
-import { overlap, type Ranges, union, widened } from "../../linux/files/page_ranges.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
-import { fstat, type Stat } from "../../linux/files/stat.ts";
-import { SystemError } from "../../linux/libc.ts";
+import { MiB } from "../../base/units.ts";
+import { pagesIn, pagesWithin } from "../../linux/files/page_cache.ts";
+import { overlap, type Ranges, union, without } from "../../linux/files/page_ranges.ts";
+import type { Stat } from "../../linux/files/stat.ts";
+import { showsReadsOfLockedPages } from "../../linux/memory/page_touches.ts";
 import { canStartBareChild } from "../../linux/process/bare_child.ts";
-import type { OwnPages } from "../lock/own_pages.ts";
-import { LEAST_RANGED_BYTES, STEP_PAGES } from "../rank/cost.ts";
+import { FilePages, inSteps, type OwnLocks } from "./file_pages.ts";
 import { type History, lastingIdentity } from "./history.ts";
-import { type Evidence, NO_TRACE, stillCached, type Trace, weigh } from "./range_evidence.ts";
-import { bestScore, credit, MAX_RANGES_PER_FILE } from "./range_scores.ts";
-import { LEAST_SCORE } from "./score.ts";
-import type { UsageRanking } from "./usage_ranking.ts";
+import type { HitRate } from "./hit_rate.ts";
+import {
+  creditUnseen,
+  type Evidence,
+  type Look,
+  NO_TRACE,
+  stillCached,
+  type Trace,
+  weigh,
+  withoutReadAhead,
+} from "./range_evidence.ts";
+import { bestScore, credit, LEAST_RANGED_BYTES } from "./range_scores.ts";
+import { LEAST_SCORE, mayRank, type Use } from "./score.ts";
+import type { UsageScope } from "./usage_scope.ts";
 
 /** A file may stay open. It is looked at again, ever less often, until it has been quiet this long. */
 const FOLLOW = { quietMs: 600_000, mostChecksApart: 8 };
-/** A look at more locked pages than `freePages` delays the next, to under 1% of a core. */
-const PACE = { freePages: 65536, msPerPage: 0.2, unlockedShare: 1 / 128 };
-/** A day of being held is worth one open. */
+/**
+ * A look at the flags of more than `freePages` pages delays the next, to under 1% of a core. Only
+ * to list a page as cached is cheaper by `listedShare`.
+ */
+const PACE = { freePages: 65536, msPerPage: 0.2, listedShare: 1 / 128 };
+/** A day of being held open is worth one open. It counts at each hourly look at what is held. */
 const HELD = { everyMs: 3000_000, reads: 1 / 24 };
-const SLICE_PAGES = pagesIn(GiB);
+/** Each followed file remembers its cached ranges. Only a sweep opens more large files than this. */
 const MAX_FILES = 1024;
-/** Of a file that is cached in more pieces than this, the shortest are overlooked. */
-const MAX_PIECES = 4 * MAX_RANGES_PER_FILE;
+/** One look may miss a read that races with it, so it takes this many in a row to doubt a file. */
+const LOOKS_TO_DOUBT = 2;
+/** It costs too little to lock a smaller file whole to be worth unlocking it for a look. */
+const WORTH_UNLOCKING_BYTES = 16 * MiB;
 
-function longest(ranges: PageRange[]): PageRange[] {
-  if (ranges.length <= MAX_PIECES) return ranges;
-  return union(ranges.sort((a, b) => (b[1] - b[0]) - (a[1] - a[0])).slice(0, MAX_PIECES));
+/** The opens of one file that wait for a look to tell whether they count. */
+export interface Opens extends Use {
+  count: number;
+  /** Those of them that found the file locked. */
+  hits: number;
 }
+
+const NO_OPENS: Opens = { reads: 0, writes: 0, count: 0, hits: 0 };
+
+/** Whether programs have read a file through the cache, or have not, or our lock hides it. */
+type Verdict = "read" | "bypassed" | "hidden";
 
 interface Followed {
   identity: string;
   trace: Trace;
+  /** The unlocked pages that were marked as read at the last look. */
+  marked: Ranges;
   /** As of the last look. */
   mtime?: number;
-  /** As in `Look`. */
+  opens: Opens;
+  /** These two are as in `Look`. */
   reads: number;
   weight: number;
+  /** How many looks in a row have followed opens, and found no read. */
+  fruitlessLooks: number;
   activeAtMs: number;
   notBeforeMs: number;
   heldUntilMs: number;
@@ -54,126 +71,194 @@ interface Followed {
   checksToWait: number;
 }
 
+function newlyFollowed(identity: string): Followed {
+  return {
+    identity,
+    trace: NO_TRACE,
+    marked: [],
+    opens: NO_OPENS,
+    reads: 0,
+    weight: 0,
+    fruitlessLooks: 0,
+    activeAtMs: 0,
+    notBeforeMs: 0,
+    heldUntilMs: 0,
+    checksApart: 1,
+    checksToWait: 0,
+  };
+}
+
 export class RangeLearner {
-  readonly #isAble = canStartBareChild();
+  readonly #canLockRanges = canStartBareChild();
   /** The most lately used comes last. Quiet files stay, for the sake of their traces. */
   readonly #files = new Map<Path, Followed>();
 
   constructor(
-    private readonly history: History,
-    private readonly ownPages: OwnPages,
-    /** Each scan replaces it, and each release its scope. */
-    private readonly ranking: () => UsageRanking,
+    private readonly usage: { history: History; hits: HitRate; scope: UsageScope },
+    private readonly locks: OwnLocks,
   ) {}
 
-  /** `reads` and `weight` are as in `Look`. Returns whether the file will be looked at. */
-  noteUse(path: Path, stat: Stat, reads: number, weight: number): boolean {
-    if (!this.#isAble || stat.size < LEAST_RANGED_BYTES) return false;
-    const identity = lastingIdentity(stat);
-    const known = this.#files.get(path);
-    const file = known?.identity === identity
-      ? known
-      : { identity, trace: NO_TRACE, reads: 0, notBeforeMs: 0, heldUntilMs: 0 };
-    this.#files.delete(path);
-    this.#files.set(path, {
-      ...file,
-      reads: file.reads + reads,
-      weight: Math.min(weight, 1),
-      activeAtMs: performance.now(),
-      checksApart: 1,
-      checksToWait: 0,
-    });
-    if (this.#files.size > MAX_FILES) this.#files.delete(this.#files.keys().next().value!);
-    return true;
+  isLarge(stat: Stat): boolean {
+    return this.#canLockRanges && stat.size >= LEAST_RANGED_BYTES;
   }
 
-  /** A program maps the file, or holds it open. That counts once an hour. Returns as `noteUse` does. */
-  noteHeld(path: Path, stat: Stat): boolean {
+  /** Has a large file looked at with the next check. `reads` and `weight` are as in `Look`. */
+  follow(path: Path, stat: Stat, reads: number, weight: number): Followed {
+    const identity = lastingIdentity(stat);
     const known = this.#files.get(path);
-    if (known && performance.now() < known.heldUntilMs) return known.checksToWait === 0;
-    if (!this.noteUse(path, stat, HELD.reads, 1)) return false;
-    this.#files.get(path)!.heldUntilMs = performance.now() + HELD.everyMs;
-    return true;
+    const file = known?.identity === identity ? known : newlyFollowed(identity);
+    file.reads += reads;
+    file.weight = Math.min(weight, 1);
+    [file.activeAtMs, file.checksApart, file.checksToWait] = [performance.now(), 1, 0];
+    this.#files.delete(path);
+    this.#files.set(path, file);
+    if (this.#files.size > MAX_FILES) this.#drop(this.#files.keys().next().value!);
+    return file;
+  }
+
+  noteOpens(path: Path, stat: Stat, { reads, writes, count, hits }: Opens): void {
+    const file = this.follow(path, stat, reads, count);
+    file.opens = {
+      reads: file.opens.reads + reads,
+      writes: file.opens.writes + writes,
+      count: file.opens.count + count,
+      hits: file.opens.hits + hits,
+    };
+  }
+
+  /** A program maps the file, or holds it open. That counts once an hour. */
+  noteHeld(path: Path, stat: Stat): void {
+    if (performance.now() < (this.#files.get(path)?.heldUntilMs ?? 0)) return;
+    this.follow(path, stat, HELD.reads, 1).heldUntilMs = performance.now() + HELD.everyMs;
+  }
+
+  /** Whether the next check will look at the file, and then have it ranked. */
+  isAwaitingLook(path: Path): boolean {
+    return this.#files.get(path)?.checksToWait === 0;
+  }
+
+  #drop(path: Path): void {
+    this.#files.delete(path);
+    this.usage.history.clearDoubt(path);
   }
 
   forget(top: Path): void {
-    for (const path of this.#files.keys()) if (isWithin(path, top)) this.#files.delete(path);
+    for (const path of this.#files.keys()) if (isWithin(path, top)) this.#drop(path);
   }
 
-  /** Once a check. It ranks each file that it looks at, and has none open at a `yield`. */
-  *look(): Generator<void> {
+  /**
+   * Once a check. It yields the path of each file that it has looked at, and has none open at a
+   * `yield`. With `trustsLocks`, locked ranges whose reads are hidden are taken to be read.
+   */
+  *look(trustsLocks: boolean): Generator<Path | void> {
     const now = performance.now();
     const due = [...this.#files].filter(([, file]) =>
       (file.reads > 0 || now < file.activeAtMs + FOLLOW.quietMs) && now >= file.notBeforeMs &&
       --file.checksToWait <= 0
     );
+    const areLocksBlind = due.length > 0 && !showsReadsOfLockedPages();
     for (const [path, file] of due) {
-      const stat = this.ranking().usageScope.examine(path);
+      const stat = this.usage.scope.examine(path);
       if (stat === undefined || lastingIdentity(stat) !== file.identity) {
-        this.#files.delete(path);
+        this.#drop(path);
         continue;
       }
-      const evidence = yield* this.#lookAt(path, stat, file);
-      if (evidence !== undefined) this.#record(path, file.identity, evidence);
-      file.reads = 0;
+      const found = yield* this.#lookAt(path, stat, file, areLocksBlind);
+      const counts = this.#judgeOpens(path, stat, file, found?.verdict ?? "read");
+      const evidence = found && weigh(found.look, file.trace);
+      const unseen = areLocksBlind && trustsLocks && counts
+        ? this.locks.pagesOf(stat).selected
+        : [];
+      if (evidence !== undefined) this.#record(path, file, evidence, unseen);
+      [file.opens, file.reads, file.mtime] = [NO_OPENS, 0, stat.mtimeSeconds];
       if (evidence?.credits.length) [file.activeAtMs, file.checksApart] = [now, 1];
       else file.checksApart = Math.min(file.checksApart * 2, FOLLOW.mostChecksApart);
       file.checksToWait = file.checksApart;
-      yield this.ranking().place(path);
+      yield path;
     }
-    this.ownPages.forgetTouches();
+    this.locks.forgetTouches();
   }
 
-  *#lookAt(path: Path, stat: Stat, file: Followed): Generator<void, Evidence | undefined> {
-    const pages = pagesIn(stat.size);
-    const inSteps = (ranges: Ranges) => longest(overlap(widened(ranges, STEP_PAGES), [[0, pages]]));
-    let cached: Ranges = [];
-    let examinedPages = 0;
-    for (let first = 0; first < pages; first += SLICE_PAGES) {
-      const part: PageRange = [first, Math.min(first + SLICE_PAGES, pages)];
-      const slice = this.#cachedPages(path, part);
-      if (slice === undefined) return undefined;
-      if (slice === "none") continue;
-      examinedPages += pagesWithin([part]);
-      cached = inSteps([...cached, ...slice]);
-      yield;
-    }
-    const listed = this.ranking().catalog.index.find(stat);
-    const touched = listed === undefined ? [] : inSteps(yield* this.ownPages.touched(listed, stat));
-    const { selected, former } = this.ownPages.of(stat);
-    const own = inSteps(union(selected, stillCached(former, cached)));
-    const wasWritten = file.mtime !== undefined && file.mtime !== stat.mtimeSeconds;
-    const { reads, weight } = file;
-    const evidence = weigh({ pages, cached, touched, own, reads, weight, wasWritten }, file.trace);
-    const effort = pagesWithin(selected) + examinedPages * PACE.unlockedShare - PACE.freePages;
+  /** Undefined where the kernel will not tell what is cached. */
+  *#lookAt(
+    path: Path,
+    stat: Stat,
+    file: Followed,
+    areLocksBlind: boolean,
+  ): Generator<void, { look: Look; verdict: Verdict } | undefined> {
+    const [pages, kernel] = [pagesIn(stat.size), new FilePages(path, this.usage)];
+    const cached = yield* kernel.cached(pages);
+    if (cached === undefined) return undefined;
+    const { selected, former } = this.locks.pagesOf(stat);
+    const ours = union(selected, stillCached(former, cached));
+    const unlocked = without(cached, selected);
+    const marked = yield* kernel.marked(unlocked, file.marked);
+    const touched = selected.length > 0 ? yield* this.locks.touched(stat) : [];
+
+    const flaggedPages = pagesWithin(selected) + pagesWithin(without(unlocked, marked ?? []));
+    const effort = flaggedPages + pagesWithin(cached) * PACE.listedShare - PACE.freePages;
     file.notBeforeMs = performance.now() + effort * PACE.msPerPage;
-    [file.trace, file.mtime] = [evidence.trace, stat.mtimeSeconds];
-    return evidence;
+    file.marked = marked ?? [];
+
+    const own = without(ours, file.marked);
+    const read = without(marked ? withoutReadAhead(cached, marked, ours) : cached, own);
+    const look = {
+      pages,
+      cached: inSteps(union(read, overlap(own, cached)), pages),
+      touched: inSteps(touched ?? [], pages),
+      own: without(inSteps(own, pages), inSteps(file.marked, pages)),
+      reads: file.reads,
+      weight: file.weight,
+      wasWritten: file.mtime !== undefined && file.mtime !== stat.mtimeSeconds,
+    };
+    if (read.length > 0 || touched?.length) return { look, verdict: "read" };
+    // A read leaves no sign on pages that we are busy locking, or whose marks we cannot see.
+    if (touched === undefined || (!marked && own.length > 0)) return { look, verdict: "read" };
+    return { look, verdict: areLocksBlind && selected.length > 0 ? "hidden" : "bypassed" };
   }
 
-  #cachedPages(path: Path, part: PageRange): PageRange[] | "none" | undefined {
-    if (!this.ranking().usageScope.covers(path)) return undefined; // it may have been released meanwhile
-    return ignoring(SystemError, () => {
-      using handle = quietly((flags) => openExactly(path, flags));
-      const stat = fstat(handle);
-      return mayBeCached(handle, stat, part) ? cachedWithin(handle, stat, part) : "none";
-    });
+  /** Adds the waiting opens to the history, if they count. Returns whether they do. */
+  #judgeOpens(path: Path, stat: Stat, file: Followed, verdict: Verdict): boolean {
+    const { history, hits } = this.usage;
+    const { opens } = file;
+    const use = history.files.get(path);
+    // Ranges that programs were seen to read are not doubted. They fade, if that has ended.
+    const hasRankedRanges = bestScore(history.ranges.get(path)?.scores ?? []) >= LEAST_SCORE;
+    // A file that was locked before anyone used it has never had the chance to show a read.
+    const isUnproven = stat.size > WORTH_UNLOCKING_BYTES && !history.ranges.has(path) &&
+      !(use && mayRank(use));
+    const isBypassed = verdict === "bypassed" ||
+      (verdict === "hidden" && history.doubts.get(path) === "bypassed");
+    const counts = !isBypassed && !(verdict === "hidden" && isUnproven);
+
+    history.add(path, { reads: counts ? opens.reads : 0, writes: opens.writes });
+    hits.count(opens.hits, !isBypassed);
+    hits.count(opens.count - opens.hits, false);
+    if (counts) {
+      file.fruitlessLooks = 0;
+      history.clearDoubt(path);
+    } else if (opens.reads > 0 && !hasRankedRanges && ++file.fruitlessLooks >= LOOKS_TO_DOUBT) {
+      history.doubts.set(path, isBypassed ? "bypassed" : "hidden");
+    }
+    return counts;
   }
 
-  #record(path: Path, identity: string, { credits, isRewritten }: Evidence): void {
-    const { history } = this;
+  /** `unseen` are locked pages that may have been read without leaving a sign. */
+  #record(path: Path, file: Followed, evidence: Evidence, unseen: Ranges): void {
+    const { history } = this.usage;
     const known = history.ranges.get(path);
-    const before = known?.identity === identity && !isRewritten ? known.scores : [];
-    if (credits.length === 0 && before === known?.scores) return;
+    const before = known?.identity === file.identity && !evidence.isRewritten ? known.scores : [];
     // A file's first ranges take over what it has earned as a whole.
     const earned = bestScore(before) < LEAST_SCORE ? history.files.get(path)?.reads ?? 0 : 0;
-    const scores = credits.reduce(
+    const scores = evidence.credits.reduce(
       (sum, { ranges, score, isWeak }) =>
         credit(sum, ranges, isWeak ? score : Math.max(score, earned)),
-      before,
+      creditUnseen(before, without(unseen, evidence.trace.touched), file.reads),
     );
+    file.trace = evidence.trace;
+    if (scores === known?.scores) return;
     // Its opens say little about a file that stays open.
     if (bestScore(scores) >= LEAST_SCORE) history.raiseTo(path, bestScore(scores));
-    history.setRanges(path, { identity, scores });
+    history.setRanges(path, { identity: file.identity, scores });
   }
 }

@@ -1,10 +1,14 @@
 // How much each part of one large file has been read: pure functions.
-import { KiB } from "../../base/units.ts";
+import { KiB, MiB } from "../../base/units.ts";
 import type { Ranges } from "../../linux/files/page_ranges.ts";
 import { PAGE_BYTES } from "../../linux/libc.ts";
-import { STEP_PAGES } from "../rank/cost.ts";
 import { MAX_SCORE } from "./score.ts";
 
+/** Read-ahead brings in most of a smaller file anyway, so that is locked whole or not at all. */
+export const LEAST_RANGED_BYTES = 2 * MiB;
+/** Ranges begin and end at multiples of the largest page size, so a history suits every kernel. */
+export const STEP_PAGES: number = Math.ceil(16 * KiB / PAGE_BYTES);
+/** One database may take a quarter of the history's ranges, and no more. */
 export const MAX_RANGES_PER_FILE = 4096;
 
 export type ScoredRange = readonly [first: number, end: number, score: number];

@@ -131,6 +131,12 @@ export class Vm {
     for (const [id, size] of blanks) await run("truncate", "-s", size, this.#path(id));
   }
 
+  /** From the next boot on, the root disk allows that many reads, and bytes of them, a second. */
+  limitReads({ reads, bytes }) {
+    const drive = this.#qemuArguments.findIndex((argument) => argument.includes(",id=root,"));
+    this.#qemuArguments[drive] += `,throttling.iops-read=${reads},throttling.bps-read=${bytes}`;
+  }
+
   saveNotes() {
     Deno.writeTextFileSync(this.#path("notes"), JSON.stringify(this.notes));
   }

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { MiB } from "../../../lib/base/units.ts";
+import { Wakeup } from "../../../lib/base/wakeup.ts";
 import { defaultConfig } from "../../../lib/config/schema.ts";
 import { Guard } from "../../../lib/read_cache/guard/guard.ts";
 import { scan } from "../../../lib/read_cache/rank/scan_and_rank.ts";
@@ -26,7 +27,6 @@ async function setUp(rig) {
     memory: {
       read: () => [pool(1000 * MiB, machine.usedBytes)],
       refresh() {},
-      freeBytes: () => Infinity,
       takeRefaultedBytes: () => 0,
     },
     isOnBattery: () => machine.isOnBattery,
@@ -34,7 +34,7 @@ async function setUp(rig) {
       machine.scans++;
       return Promise.resolve(scan(request, kept, () => {}));
     },
-    wake() {},
+    wakeup: new Wakeup(),
   });
   rig.defer(() => cache.stop());
   const settle = async () => {

@@ -1,72 +1,53 @@
 import assert from "node:assert/strict";
 import { GiB, MiB } from "../../../../lib/base/units.ts";
 import { defaultConfig } from "../../../../lib/config/schema.ts";
-import { coldBytes } from "../../../../lib/read_cache/budget/budget.ts";
+import { budgetBounds } from "../../../../lib/read_cache/budget/budget.ts";
 import { FillBudget } from "../../../../lib/read_cache/budget/fill_budget.ts";
+import { LiveBudget } from "../../../../lib/read_cache/budget/live_budget.ts";
 import { pool } from "../../../support/memory.ts";
 
 /** 500 MiB are locked, 300 of them for unused files. */
-function setUp(settings = {}) {
-  const machine = { cost: 500 * MiB, cold: 0, free: 0, refaulted: 0, ownDisk: 0 };
-  const fill = new FillBudget({
-    costBytes: () => machine.cost,
-    deadbandBytes: () => 50 * MiB,
-    coldBytes: (onlyFree) => machine.free + (onlyFree ? 0 : machine.cold),
-    takeRefaultedBytes: () => machine.refaulted,
-    ownDiskBytes: () => machine.ownDisk,
-  });
-  fill.configure({ ...defaultConfig(), ...settings });
-  fill.reset();
-  let nowMs = 0;
-  const refault = (mib, activity = "idle") => {
-    machine.refaulted = mib * MiB;
-    fill.sample(nowMs += 4000, 300 * MiB, activity);
-    return fill.bytes / MiB;
-  };
-  refault(0);
-  return { machine, fill, refault };
+const HELD = { costBytes: 500 * MiB, unusedBytes: 300 * MiB, deadbandBytes: 50 * MiB };
+
+const roomIn = (pools) =>
+  budgetBounds(defaultConfig(), pools, { costBytes: 0, lockedBytes: 0 }).roomForUnusedBytes;
+
+function afterRefaults(mib) {
+  const fill = new FillBudget();
+  fill.allow(0, HELD);
+  fill.noteRefaults(0, { ...HELD, nowMs: 0 });
+  fill.noteRefaults(mib * MiB, { ...HELD, nowMs: 4000 });
+  return fill;
 }
 
-Deno.test("cold memory is what is available, less the active cache and a margin, in any pool", () => {
-  const machine = { ...pool(16 * GiB, 4 * GiB), freeBytes: 3 * GiB, activeCacheBytes: 5 * GiB };
-  assert.equal(coldBytes(defaultConfig(), [machine], false), 5 * GiB);
-  assert.equal(coldBytes(defaultConfig(), [machine], true), GiB);
-  const cgroup = { ...pool(2 * GiB, GiB), activeCacheBytes: GiB };
-  assert.equal(coldBytes(defaultConfig(), [cgroup, machine], false), 0);
+Deno.test("unused files have room only in free memory, less a margin, in any pool", () => {
+  const machine = { ...pool(16 * GiB, 4 * GiB), freeBytes: 3 * GiB };
+  assert.equal(roomIn([machine]), GiB);
+  const cgroup = { ...pool(2 * GiB, GiB), freeBytes: 100 * MiB };
+  assert.equal(roomIn([cgroup, machine]), 0);
 });
 
 Deno.test("refaults take back a deadband or their own size, and never more than was filled", () => {
   for (const [refaulted, left] of [[0.9, 500], [2, 450], [120, 380], [5000, 200]]) {
-    assert.equal(setUp().refault(refaulted), left);
+    assert.equal(afterRefaults(refaulted).bytes, left * MiB);
   }
 });
 
-Deno.test("after refaults, only free memory is filled for an hour", () => {
-  const { machine, fill, refault } = setUp();
-  machine.cost = refault(100) * MiB;
-  Object.assign(machine, { cold: 200 * MiB, free: 60 * MiB });
-  fill.review(3000_000);
-  assert.equal(fill.bytes, 460 * MiB);
-  fill.review(4000_000);
-  assert.equal(fill.bytes, 660 * MiB);
+Deno.test("programs count as short of cache for two hours after refaults", () => {
+  const at = (fill, hours) => fill.isCacheShort(hours * 3600_000);
+  const [quiet, short] = [afterRefaults(0.9), afterRefaults(2)];
+  assert.deepEqual([at(quiet, 1), at(short, 1), at(short, 3)], [false, true, false]);
 });
 
-Deno.test("what our own warm-up reads again is not held against the cache", () => {
-  const { fill, refault } = setUp();
-  fill.noteOwnRead(100 * MiB);
-  assert.deepEqual([refault(60, "locking"), refault(40), refault(10)], [500, 500, 450]);
-});
-
-Deno.test("nor is what a scan reads, however brief it is, but what programs read meanwhile is", () => {
-  const { machine, fill, refault } = setUp();
-  fill.sample(4001, 300 * MiB, "scanning");
-  machine.ownDisk += 30 * MiB;
-  assert.deepEqual([refault(30), refault(0, "scanning")], [500, 500]);
-  machine.ownDisk += 30 * MiB;
-  assert.equal(refault(130, "scanning"), 400);
-});
-
-Deno.test("smallest fills regardless, and fill_spare_memory: false not at all", () => {
-  assert.equal(setUp({ selection_policy: "smallest" }).refault(100), Infinity);
-  assert.equal(setUp({ fill_spare_memory: false }).refault(0), 0);
+Deno.test("smallest fills a full page cache too, and fill_spare_memory: false not even free memory", () => {
+  const share = (freeBytes, settings) => {
+    const read = () => [{ ...pool(16 * GiB, 4 * GiB), freeBytes }];
+    const memory = { read, refresh() {}, takeRefaultedBytes: () => 0 };
+    const { bytes, fillBytes } =
+      new LiveBudget({ ...defaultConfig(), ...settings }, memory).allowance;
+    return fillBytes / bytes;
+  };
+  assert.deepEqual([share(0, {}), share(12 * GiB, {})], [0, 1]);
+  assert.equal(share(0, { selection_policy: "smallest" }), 1);
+  assert.equal(share(12 * GiB, { fill_spare_memory: false }), 0);
 });

@@ -49,7 +49,7 @@ Deno.test("after any history, the workers lock just the selection, within limits
       const { inventory } = locked;
       for (const { selection, edits } of steps) {
         for (const [file, size, replaced] of edits) {
-          locked.noteChange(file, replaced);
+          locked.noteChange({ file, isReplaced: replaced, formerSize: inventory.files.size[file] });
           inventory.record(file, fakeStat({ size }));
           if (size % 2) inventory.files.flags[file] |= FLAG.volatile;
         }

@@ -6,12 +6,12 @@ import { PAGE_BYTES } from "../../../../lib/linux/libc.ts";
 import { planChunks } from "../../../../lib/read_cache/lock/chunk_plan.ts";
 import { LockedFiles } from "../../../../lib/read_cache/lock/locked_files.ts";
 import { lockCostBytes } from "../../../../lib/read_cache/rank/cost.ts";
+import { partsOf } from "../../../../lib/read_cache/rank/range_ranking.ts";
 import { rank } from "../../../../lib/read_cache/rank/rank.ts";
 import { select } from "../../../../lib/read_cache/rank/select.ts";
 import { TIER } from "../../../../lib/read_cache/rank/tiers.ts";
-import { partsOf } from "../../../../lib/read_cache/usage/range_ranking.ts";
+import { tierFor } from "../../../../lib/read_cache/rank/use_tiers.ts";
 import { credit } from "../../../../lib/read_cache/usage/range_scores.ts";
-import { tierFor } from "../../../../lib/read_cache/usage/score.ts";
 import { inventoryOf } from "../../../support/inventory.ts";
 import { ranges } from "../../../support/page_ranges.ts";
 

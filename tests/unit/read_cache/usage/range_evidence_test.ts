@@ -1,7 +1,12 @@
 import assert from "node:assert/strict";
 import fc from "fast-check";
 import { overlap, union, without } from "../../../../lib/linux/files/page_ranges.ts";
-import { NO_TRACE, weigh } from "../../../../lib/read_cache/usage/range_evidence.ts";
+import {
+  creditUnseen,
+  NO_TRACE,
+  weigh,
+  withoutReadAhead,
+} from "../../../../lib/read_cache/usage/range_evidence.ts";
 import { bestScore, credit } from "../../../../lib/read_cache/usage/range_scores.ts";
 import { LEAST_SCORE } from "../../../../lib/read_cache/usage/score.ts";
 import { ranges } from "../../../support/page_ranges.ts";
@@ -66,4 +71,16 @@ Deno.test("one stretch that is read again and again counts, and an idle mapping 
     bestScore(learn(Array(9).fill({ cached: mapped, own: mapped, touched: mapped }))),
     1,
   );
+});
+
+Deno.test("unmarked pages beside marked or locked ones are read-ahead, and scattered ones are read", () => {
+  const cached = [[0, 64], [100, 164], [200, 204]];
+  assert.deepEqual(withoutReadAhead(cached, [[8, 12]], [[120, 124]]), [[8, 12], [200, 204]]);
+  assert.deepEqual(withoutReadAhead([[0, PAGES]], [], []), [], "a file that was only written");
+});
+
+Deno.test("opens keep up the locked ranges that were once read, short of what can be overtaken", () => {
+  let scores = [[0, 8, 2], [8, 16, 0.35], [100, 108, 2]];
+  for (let i = 0; i < 50; i++) scores = creditUnseen(scores, [[0, 64]], 1);
+  assert.deepEqual(scores, [[0, 8, 8], [8, 16, 0.35], [100, 108, 2]]);
 });

@@ -1,11 +1,10 @@
 import assert from "node:assert/strict";
 import fc from "fast-check";
 import { union, widened } from "../../../../lib/linux/files/page_ranges.ts";
-import { STEP_PAGES } from "../../../../lib/read_cache/rank/cost.ts";
 import { History, MAX_RANGES } from "../../../../lib/read_cache/usage/history.ts";
 import { historyPage } from "../../../../lib/read_cache/usage/history_access.ts";
 import { loadHistory, saveHistory } from "../../../../lib/read_cache/usage/history_file.ts";
-import { credit } from "../../../../lib/read_cache/usage/range_scores.ts";
+import { credit, STEP_PAGES } from "../../../../lib/read_cache/usage/range_scores.ts";
 import { HALF_LIFE_SECONDS, MAX_SCORE } from "../../../../lib/read_cache/usage/score.ts";
 import { has, PAGES, ranges } from "../../../support/page_ranges.ts";
 import { test } from "../../../support/rig.ts";

@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
 import fc from "fast-check";
 import { isUsedTier, TIER } from "../../../../lib/read_cache/rank/tiers.ts";
+import { bandOf, tierFor } from "../../../../lib/read_cache/rank/use_tiers.ts";
 import { History } from "../../../../lib/read_cache/usage/history.ts";
-import { bandOf, MAX_SCORE, tierFor, useFrom } from "../../../../lib/read_cache/usage/score.ts";
+import { MAX_SCORE, useFrom } from "../../../../lib/read_cache/usage/score.ts";
 
 const SEEDED = { seed: 6, numRuns: 300 };
 const [HOUR, MiB] = [3600, 2 ** 20];

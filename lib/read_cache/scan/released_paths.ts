@@ -1,16 +1,16 @@
-import { isWithin, type Path, ROOT } from "../base/path.ts";
+import { isWithin, type Path, ROOT } from "../../base/path.ts";
 
 /** The paths that the read cache has been told to let go of. */
 export class ReleasedPaths {
-  /** By `ramcache release`, until `resume`. */
+  /** Released by `ramcache release`, until `resume`. */
   readonly #byUser = new Set<Path>();
-  /** By another ramcache command, for the moment that it mounts or unmounts there. */
+  /** Released by another ramcache command, while it mounts or unmounts there. */
   readonly #suspended = new Set<{ path: Path }>();
 
   /** Everything is released, until the machine has woken. */
   isHibernating = false;
-  /** Under a newer mount, or on a server that does not answer. */
-  #unreachable: readonly Path[] = [];
+  /** Places that are under a newer mount, or on a server that does not answer. */
+  unreachable: readonly Path[] = [];
 
   get byUser(): Path[] {
     return [...this.#byUser];
@@ -23,18 +23,11 @@ export class ReleasedPaths {
 
   /** Where no file may be opened. */
   get untouchable(): Path[] {
-    return [...this.all, ...this.#unreachable];
+    return [...this.all, ...this.unreachable];
   }
 
   get isSuspending(): boolean {
     return this.#suspended.size > 0;
-  }
-
-  setUnreachable(paths: readonly Path[]): { added: Path[]; changed: boolean } {
-    const added = paths.filter((path) => !this.#unreachable.includes(path));
-    const changed = added.length > 0 || paths.length !== this.#unreachable.length;
-    this.#unreachable = paths;
-    return { added, changed };
   }
 
   get everything(): boolean {

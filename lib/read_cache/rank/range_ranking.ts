@@ -2,13 +2,14 @@
 import { type PageRange, pagesIn, pagesWithin } from "../../linux/files/page_cache.ts";
 import { union } from "../../linux/files/page_ranges.ts";
 import { PAGE_BYTES } from "../../linux/libc.ts";
-import type { Part } from "../rank/parts.ts";
-import { TIER } from "../rank/tiers.ts";
-import { NEARLY_ALL } from "./range_evidence.ts";
-import type { RangeScores } from "./range_scores.ts";
-import { isMostlyWritten, LEAST_SCORE, tierFor, type Use } from "./score.ts";
+import { NEARLY_ALL } from "../usage/range_evidence.ts";
+import type { RangeScores } from "../usage/range_scores.ts";
+import { isMostlyWritten, LEAST_SCORE, type Use } from "../usage/score.ts";
+import type { Part } from "./parts.ts";
+import { TIER } from "./tiers.ts";
+import { tierFor } from "./use_tiers.ts";
 
-/** Behind every used file, and ahead of every unused one. */
+/** This tier is behind every used file, and ahead of every unused one. */
 const BEST_GUESS_TIER = TIER.programs - 1;
 /** If this much of a file is read, so is the rest likely to be, sooner or later. */
 const MUCH_READ_RATIO = 1 / 4;

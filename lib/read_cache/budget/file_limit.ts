@@ -3,9 +3,9 @@ import { formatCount } from "../../base/units.ts";
 import { readOpenFiles } from "../../linux/limits.ts";
 import type { Warning } from "../../protocol/warning.ts";
 
-/** Of what other programs leave. */
+/** We take this share of the open files that other programs leave, so that they can still grow. */
 const SHARE = 0.5;
-/** They open and close files all the time, and each new limit costs a selection. */
+/** Programs open and close files all the time, and each new limit costs a selection. */
 const TOLERANCE = 1 / 8;
 
 export function lockableFiles(ownFiles: number): number {
@@ -16,15 +16,16 @@ export function lockableFiles(ownFiles: number): number {
 export class FileLimit {
   maxFiles = lockableFiles(0);
 
-  /** Only while no worker is starting, whose files would count as others'. True if it has moved. */
-  review(ownFiles: number): boolean {
+  /** Call only while no worker is starting, whose files would count as other programs'. */
+  review(ownFiles: number): void {
     const files = lockableFiles(ownFiles);
-    if (Math.abs(files - this.maxFiles) <= this.maxFiles * TOLERANCE) return false;
-    this.maxFiles = files;
-    return true;
+    if (Math.abs(files - this.maxFiles) > this.maxFiles * TOLERANCE) this.maxFiles = files;
   }
 
-  /** Three chunks are open beside the locked files: one being read, and twice one being locked. */
+  /**
+   * Three chunks are open beside the locked files: one being read, and twice one being locked.
+   * Together they take at most a quarter of our share.
+   */
   get filesPerWorker(): number {
     return Math.max(Math.floor(this.maxFiles / 12), 1);
   }

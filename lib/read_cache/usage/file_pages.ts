@@ -1,0 +1,109 @@
+// Asking the kernel which pages of a file programs have read.
+import { ignoring } from "../../base/errors.ts";
+import type { Path } from "../../base/path.ts";
+import { MiB } from "../../base/units.ts";
+import type { Fd } from "../../linux/fd.ts";
+import {
+  cachedWithin,
+  countPages,
+  mayBeCached,
+  type PageRange,
+  pagesIn,
+  pagesWithin,
+  quietly,
+} from "../../linux/files/page_cache.ts";
+import { overlap, type Ranges, union, widened, without } from "../../linux/files/page_ranges.ts";
+import { openExactly } from "../../linux/files/resolve.ts";
+import { fstat, type Stat } from "../../linux/files/stat.ts";
+import { SystemError } from "../../linux/libc.ts";
+import { readCachedTouches } from "../../linux/memory/page_touches.ts";
+import { MAX_RANGES_PER_FILE, STEP_PAGES } from "./range_scores.ts";
+import type { UsageScope } from "./usage_scope.ts";
+
+/** Listing the cached pages of this much, or reading the marks of this much, is a slice of work. */
+const SLICE = { listedPages: pagesIn(1024 * MiB), markedPages: pagesIn(32 * MiB) };
+/** If this many evenly spaced pages of a slice have all been read, so has the slice. */
+const SAMPLES = 16;
+/** Of a file that is cached in more pieces than this, the shortest are overlooked. */
+const MAX_PIECES = 4 * MAX_RANGES_PER_FILE;
+
+/** What learning has to know of our own locks, so that it does not take them for use. */
+export interface OwnLocks {
+  isLocked(stat: Stat): boolean;
+  /** What is selected of a large file, and what was until lately. */
+  pagesOf(stat: Stat): { selected: Ranges; former: Ranges };
+  /** The locked pages of a file that programs have read. Undefined while we touch them ourselves. */
+  touched(stat: Stat): Generator<void, Ranges | undefined>;
+  /** Only after all files that are due have been looked at: it clears whole workers. */
+  forgetTouches(): void;
+}
+
+function longest(ranges: PageRange[]): PageRange[] {
+  if (ranges.length <= MAX_PIECES) return ranges;
+  return union(ranges.sort((a, b) => (b[1] - b[0]) - (a[1] - a[0])).slice(0, MAX_PIECES));
+}
+
+/** Widens ranges to the steps in which they are scored, within a file of `pages` pages. */
+export function inSteps(ranges: Ranges, pages: number): PageRange[] {
+  return longest(overlap(widened(ranges, STEP_PAGES), [[0, pages]]));
+}
+
+function marksWithin(file: Fd, cached: Ranges): Ranges | undefined {
+  if (pagesWithin(cached) < SLICE.markedPages) return readCachedTouches(file, cached);
+  const samples = Array.from({ length: SAMPLES }, (_, i): PageRange => {
+    const page = cached[0]![0] + i * SLICE.markedPages / SAMPLES;
+    return [page, page + 1];
+  });
+  const marked = readCachedTouches(file, samples);
+  return marked && (marked.length === SAMPLES ? cached : readCachedTouches(file, cached));
+}
+
+/** Each step opens the file anew, so that it can be released between two. Undefined: cannot tell. */
+export class FilePages {
+  constructor(private readonly path: Path, private readonly usage: { scope: UsageScope }) {}
+
+  #ask<T>(question: (file: Fd, stat: Stat) => T): T | undefined {
+    if (!this.usage.scope.covers(this.path)) return undefined;
+    return ignoring(SystemError, () => {
+      using file = quietly((flags) => openExactly(this.path, flags));
+      return question(file, fstat(file));
+    });
+  }
+
+  isAnyCached(): boolean | undefined {
+    const counts = this.#ask(countPages);
+    return counts && counts.cached > 0;
+  }
+
+  /** Which of the first `pages` pages are cached. */
+  *cached(pages: number): Generator<void, Ranges | undefined> {
+    let cached: Ranges = [];
+    for (let first = 0; first < pages; first += SLICE.listedPages) {
+      const part: PageRange = [first, Math.min(first + SLICE.listedPages, pages)];
+      const found = this.#ask((file, stat) =>
+        mayBeCached(file, stat, part) ? cachedWithin(file, stat, part) : []
+      );
+      if (found === undefined) return undefined;
+      if (found.length === 0) continue;
+      cached = longest(union(cached, found));
+      yield;
+    }
+    return cached;
+  }
+
+  /** Those of the `cached` pages that the kernel has marked as read. It trusts the `known` ones. */
+  *marked(cached: Ranges, known: Ranges): Generator<void, Ranges | undefined> {
+    const found: Ranges[] = [overlap(cached, known)];
+    const unknown = without(cached, known);
+    for (const [from, to] of widened(unknown, SLICE.markedPages)) {
+      for (let first = from; first < to; first += SLICE.markedPages) {
+        const slice = overlap(unknown, [[first, first + SLICE.markedPages]]);
+        const marks = this.#ask((file) => marksWithin(file, slice));
+        if (marks === undefined) return undefined;
+        found.push(marks);
+        yield;
+      }
+    }
+    return union(...found);
+  }
+}
