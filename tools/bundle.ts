@@ -20,7 +20,8 @@ async function precomputeDescriptions(directory: string, names: readonly string[
  * for the sake of stack traces, which `deno bundle --minify` cannot do.
  */
 async function shrink(files: readonly string[]): Promise<void> {
-  const options = { minifyWhitespace: true, minifySyntax: true, lineLimit: 500 };
+  // With minifySyntax, esbuild inlines a `using` variable that is used once, and never closes it.
+  const options = { minifyWhitespace: true, lineLimit: 500 };
   for (const file of files) {
     const { code } = await transform(await Deno.readTextFile(file), options);
     await Deno.writeTextFile(file, code);
