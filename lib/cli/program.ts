@@ -38,27 +38,23 @@ const GROUPS: Readonly<Record<string, Loaders>> = {
   },
 };
 
-/** Started by ramcache itself, its units or its package. */
+/**
+ * ramcache starts the first itself. Units and the package's scripts name the others, and go on
+ * doing so after an upgrade has replaced the executable, so each of those has a lasting name.
+ */
 const INTERNAL: Loaders = {
-  "internal-scan": async () => (await import("./commands/scan_internal.ts")).scanForController,
-  "internal-survey-directories": async () =>
-    (await import("./commands/survey_internal.ts")).surveyForController,
-  "internal-pin-task": async () => (await import("./commands/pins_internal.ts")).pinTask,
+  "internal-child": async () => (await import("./commands/child_internal.ts")).child,
   "internal-start-pins": async () => (await import("./commands/pins_internal.ts")).pinsAtBoot,
   "internal-stop-pins": async () => (await import("./commands/pins_internal.ts")).pinsAtShutdown,
   "internal-before-hibernation": async () =>
     (await import("./commands/hibernation_internal.ts")).beforeHibernation,
   "internal-after-hibernation": async () =>
     (await import("./commands/hibernation_internal.ts")).afterHibernation,
-  "internal-forward-calls": async () =>
-    (await import("./commands/barrier_internal.ts")).forwardCalls,
   "internal-keep": async () => (await import("./commands/keeper_internal.ts")).keep,
   "internal-package-set-up": async () =>
     (await import("./commands/package_internal.ts")).setUpPackage,
   "internal-package-removal": async () =>
     (await import("./commands/package_internal.ts")).preparePackageRemoval,
-  "answer-file-calls": async () => (await import("./commands/nocache_internal.ts")).answerCalls,
-  "release-cgroup": async () => (await import("./commands/nocache_internal.ts")).releaseCgroup,
 };
 
 export const COMMANDS: Loaders = Object.assign({}, ...Object.values(GROUPS), INTERNAL);

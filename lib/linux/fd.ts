@@ -10,6 +10,7 @@ const libc = bind({
   write: { parameters: ["i32", "buffer", "usize"], result: "i32" },
   fsync: { parameters: ["i32"], result: "i32" },
   faccessat: { parameters: ["i32", "buffer", "i32", "i32"], result: "i32" },
+  memfd_create: { parameters: ["buffer", "u32"], result: "i32" },
   flock: { parameters: ["i32", "i32"], result: "i32" },
 });
 
@@ -35,6 +36,7 @@ export const O = {
 } as const;
 
 const LOCK = { shared: 1, exclusive: 2, noWait: 4 };
+const MFD_CLOEXEC = 1;
 
 /** An open file descriptor, closed at the end of its `using` block. */
 export class Fd implements Disposable {
@@ -116,6 +118,13 @@ export function openAt(directory: Fd | null, name: Path, flags: number, mode: nu
 
 export function open(path: Path, flags: number = O.RDONLY, mode: number = 0o600): Fd {
   return openAt(null, path, flags, mode);
+}
+
+/** An empty file that lies in no filesystem. `name` shows only in /proc. */
+export function fileInMemory(name: string): Fd {
+  return new Fd(
+    check(libc.memfd_create(cString(name as Path), MFD_CLOEXEC), "make a file in memory"),
+  );
 }
 
 export function mayRead(directory: Fd | null, name: Path): boolean {

@@ -13,7 +13,6 @@ import { type CgroupUse, CommandCgroup } from "../linux/memory/command_cgroup.ts
 import { readMemInfo } from "../linux/memory/meminfo.ts";
 import { type HelperProcess, startStandby } from "../linux/process/helper_process.ts";
 import { becomeUrgent } from "../linux/process/priority.ts";
-import { selfCommand } from "../linux/process/process.ts";
 import { bytesDirtiedBy } from "../linux/process/process_files.ts";
 import { startCommand, type UserCommand } from "../linux/process/user_command.ts";
 import { chooseLimit } from "./cgroup_limit.ts";
@@ -21,8 +20,8 @@ import {
   isWrapperCgroup,
   newCgroupName,
   release,
-  RELEASE_COMMAND,
   releaseAbandonedBeside,
+  releaseCommand,
 } from "./cgroup_release.ts";
 import type { Engine, Settings } from "./engine.ts";
 
@@ -76,10 +75,9 @@ class CgroupEngine implements Engine {
     readonly site: Site,
     readonly cgroup: CommandCgroup,
   ) {
-    const operands = [String(site.version), toText(site.directory), toText(site.home)];
     const { file, value } = cgroup.unlimited;
     const urgent = { file: toText(file), value };
-    this.#standby = startStandby(selfCommand(RELEASE_COMMAND, ...operands), { urgent });
+    this.#standby = startStandby(releaseCommand(site), { urgent });
     try {
       const inner = cgroup.makeInner(callersLimitBytes());
       cgroup.moveSelfTo(inner); // a child is born where its parent is

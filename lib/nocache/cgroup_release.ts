@@ -1,17 +1,14 @@
 // Emptying and removing a command's cgroup: our own, or that of a wrapper that was killed.
 import { setTimeout as sleep } from "node:timers/promises";
 import { Failure } from "../base/errors.ts";
-import { basename, dirname, join, type Path } from "../base/path.ts";
+import { basename, dirname, join, type Path, toPath, toText } from "../base/path.ts";
 import { listDirectory } from "../linux/files/directory.ts";
 import { hasErrno, unless } from "../linux/libc.ts";
 import type { Site } from "../linux/memory/cgroup_site.ts";
 import { CommandCgroup } from "../linux/memory/command_cgroup.ts";
 import { HelperProcess } from "../linux/process/helper_process.ts";
-import { findProgram } from "../linux/process/process.ts";
+import { type Argv, childCommand, findProgram } from "../linux/process/process.ts";
 import { isAlive } from "../linux/process/process_tree.ts";
-
-/** The internal command that runs `releaseAbandoned`. */
-export const RELEASE_COMMAND = "release-cgroup";
 
 const NAME = /^ramcache-nocache-(\d+)-[0-9a-f]+$/;
 const POLL_MS = 2;
@@ -79,7 +76,17 @@ export async function release(
   }
 }
 
-export async function releaseAbandoned(site: Site): Promise<void> {
+/** The command line of the standby that calls `releaseAbandoned`. */
+export function releaseCommand({ version, directory, home }: Site): Argv {
+  return childCommand("release-cgroup", String(version), toText(directory), toText(home));
+}
+
+export async function releaseAbandoned([version, directory, home]: string[]): Promise<void> {
+  const site: Site = {
+    version: version === "1" ? 1 : 2,
+    directory: toPath(directory!),
+    home: toPath(home!),
+  };
   using cgroup = unless(["ENOENT"], () => new CommandCgroup(site));
   if (cgroup?.handle.tryLock("exclusive")) await release(cgroup, site);
 }

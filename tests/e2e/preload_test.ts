@@ -55,7 +55,7 @@ rootTest("they are locked before the scan starts", async (rig) => {
     scan_cooldown_seconds: 1,
   };
   const controller = await startController(rig, slowly);
-  const isScan = (pid) => procFile(pid, "cmdline").includes("internal-scan");
+  const isScan = (pid) => procFile(pid, "cmdline").includes("internal-child\0scan");
   await controller.until("it scans", () => controller.children().some(isScan));
   assert.deepEqual(controller.locked, paths.toSorted());
 });

@@ -80,7 +80,7 @@ function forwarders(rig) {
   return listProcesses().filter((pid) => {
     try {
       const about = (file) => Deno.readTextFileSync(`/proc/${pid}/${file}`);
-      return about("cmdline").includes("internal-forward-calls") &&
+      return about("cmdline").includes("forward-calls") &&
         about("environ").includes(rig.directory);
     } catch {
       return false;

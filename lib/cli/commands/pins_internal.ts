@@ -1,17 +1,8 @@
-// What the controller and the boot-time unit run.
+// What the boot-time unit runs.
 import { EXIT } from "../../base/errors.ts";
 import { START_PINS_COMMAND, STOP_PINS_COMMAND } from "../../systemd/pin_units.ts";
 import { startPins, stopPins } from "../../write_cache/auto/boot.ts";
-import { servePinTask } from "../../write_cache/keeper/pin_task.ts";
-import { PIN_TASK_COMMAND } from "../../write_cache/keeper/pin_task_process.ts";
 import type { CommandSpec } from "../command.ts";
-
-export const pinTask: CommandSpec = {
-  name: PIN_TASK_COMMAND,
-  summary: "take one step of the write cache",
-  internal: true,
-  run: servePinTask,
-};
 
 export const pinsAtBoot: CommandSpec = {
   name: START_PINS_COMMAND,

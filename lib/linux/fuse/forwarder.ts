@@ -1,21 +1,17 @@
 // The process that serves a lifted barrier for as long as some program holds it, so that the command
 // which made the barrier can end. If it is killed, that program gets ENOTCONN.
 import { type Path, pathBytes, pathFromBytes } from "../../base/path.ts";
-import { Fd } from "../fd.ts";
+import { Fd, fileInMemory } from "../fd.ts";
 import { readText } from "../files/fs.ts";
-import { bind, check, cString, SystemError } from "../libc.ts";
+import { SystemError } from "../libc.ts";
 import { pollAsync } from "../poll.ts";
 import { FIRST_GIVEN_FD, startStandby } from "../process/helper_process.ts";
-import { selfCommand } from "../process/process.ts";
+import { childCommand } from "../process/process.ts";
 import { receive, Request, send } from "./connection.ts";
 import { LiftedBarrier } from "./lifted_barrier.ts";
 import { Passthrough } from "./passthrough.ts";
 import { Covered, openRealDirectory, waitAtBarrier } from "./real_directory.ts";
 
-const libc = bind({ memfd_create: { parameters: ["buffer", "u32"], result: "i32" } });
-const MFD_CLOEXEC = 1;
-
-export const FORWARD_COMMAND = "internal-forward-calls";
 /** After this long without a request, it looks whether anyone still holds the barrier. */
 const IDLE_MS = { first: 500, longest: 60_000 };
 
@@ -35,10 +31,9 @@ export function startForwarder(
     device,
     requests: held.map(({ bytes }) => pathFromBytes(bytes)),
   };
-  const made = libc.memfd_create(cString("handover" as Path), MFD_CLOEXEC);
-  using file = new Fd(check(made, "make a file in memory"));
+  using file = fileInMemory("handover");
   file.writeAll(JSON.stringify(handover));
-  startStandby(selfCommand(FORWARD_COMMAND), { give: [connection, file] }).detach();
+  startStandby(childCommand("forward-calls"), { give: [connection, file] }).detach();
 }
 
 /** A request that waits at a later barrier holds up no other: that barrier waits for open files. */

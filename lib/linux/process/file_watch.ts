@@ -3,24 +3,17 @@
 import { setImmediate } from "node:timers/promises";
 import { messageOf } from "../../base/errors.ts";
 import { log } from "../../base/output/log.ts";
-import type { Path } from "../../base/path.ts";
-import { Fd } from "../fd.ts";
+import { Fd, fileInMemory } from "../fd.ts";
 import { Mapping } from "../files/mapping.ts";
-import { bind, check, cString } from "../libc.ts";
 import { poll, pollAsync } from "../poll.ts";
 import { BareThread } from "./bare_thread.ts";
 import { decodeFileCall, type FileCall, fileTraps } from "./file_calls.ts";
 import { FIRST_GIVEN_FD, type HelperProcess, startStandby } from "./helper_process.ts";
 import { posixSpawnFrom } from "./posix_spawn.ts";
-import { selfCommand } from "./process.ts";
+import { childCommand } from "./process.ts";
 import { Listener, NOTIFICATION_BYTES, trapCalls } from "./seccomp.ts";
 import { gainsPrivileges, startCommand, type UserCommand } from "./user_command.ts";
 
-const libc = bind({ memfd_create: { parameters: ["buffer", "u32"], result: "i32" } });
-const MFD_CLOEXEC = 1;
-
-/** The internal command that runs `answerUntilAllHaveGone`. */
-export const ANSWER_COMMAND = "answer-file-calls";
 /** How long a stream of calls may keep timers and signals waiting. */
 const TIME_SLICE_MS = 4;
 const IDLE_POLL_MS = 200;
@@ -60,13 +53,12 @@ export class FileWatch {
   }
 
   private constructor(readonly thread: BareThread, readonly command: UserCommand, listener: Fd) {
-    const name = cString("notification" as Path);
-    using sharedFile = new Fd(check(libc.memfd_create(name, MFD_CLOEXEC), "make a file in memory"));
+    using sharedFile = fileInMemory("notification");
     sharedFile.writeAll(new Uint8Array(NOTIFICATION_BYTES));
     this.#listener = listenerOn(listener, sharedFile);
     // A program that is asked to stop still opens files, to clean up. The standby ends after it.
     const options = { give: [listener, sharedFile], survivesStop: true };
-    this.#standby = startStandby(selfCommand(ANSWER_COMMAND), options);
+    this.#standby = startStandby(childCommand("answer-file-calls"), options);
   }
 
   /** Starts the command, and returns its pid. */

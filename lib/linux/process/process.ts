@@ -3,6 +3,7 @@ import { Failure } from "../../base/errors.ts";
 import { printable } from "../../base/escape.ts";
 import { toPath } from "../../base/path.ts";
 import { bind, cString } from "../libc.ts";
+import { CHILD_COMMAND, type ChildName } from "./child_names.ts";
 
 const libc = bind({
   geteuid: { parameters: [], result: "u32" },
@@ -47,6 +48,10 @@ export function selfCommand(...args: readonly string[]): Argv {
     ? ["--config", decodeURIComponent(new URL("deno.json", Deno.mainModule).pathname)]
     : ["--no-config"];
   return [Deno.execPath(), "run", "-q", ...settings, ...PERMISSION_FLAGS, Deno.mainModule, ...args];
+}
+
+export function childCommand(name: ChildName, ...operands: readonly string[]): Argv {
+  return selfCommand(CHILD_COMMAND, name, ...operands);
 }
 
 export type SpawnOptions = Omit<Deno.CommandOptions, "args">;

@@ -1,10 +1,9 @@
 // Carrying out one step of the write cache. It blocks its thread, so see ./pin_task_process.ts.
-import { EXIT, Failure, ignoring } from "../../base/errors.ts";
+import { EXIT, Failure } from "../../base/errors.ts";
 import { quote } from "../../base/escape.ts";
-import { OutputClosed, write } from "../../base/output/output.ts";
 import { overlaps, type Path } from "../../base/path.ts";
-import { Fd } from "../../linux/fd.ts";
 import { readAwaitedMounts } from "../../linux/mounts/fstab.ts";
+import { serveJob } from "../../linux/process/job.ts";
 import { suspendPaths } from "../../protocol/suspend_path.ts";
 import { resolveTrusted } from "../checks/eligibility.ts";
 import { areAllStillUsing, usersOf } from "../checks/known_users.ts";
@@ -13,8 +12,8 @@ import { pin } from "../pin.ts";
 import { describeKept, describeOutcome } from "../report.ts";
 import { listPins } from "../status.ts";
 import type { Context } from "../store/context.ts";
-import { RAM_LAYOUT } from "../store/ram_layout.ts";
 import { emptyPin } from "./empty.ts";
+import { PIN_TASK } from "./pin_task_process.ts";
 import type { EmptyStep, PinStep, PinTask, Step, TaskResult } from "./steps.ts";
 
 function summarize({ outcomes, failures }: Results, step: Step): TaskResult {
@@ -108,14 +107,8 @@ export async function performTask(task: PinTask, onProgress: () => void): Promis
 }
 
 /** The child's side of ./pin_task_process.ts. */
-export async function servePinTask(): Promise<void> {
-  const { layout, ...task } = JSON.parse(new TextDecoder().decode(new Fd(0).readAll()));
-  if (layout !== RAM_LAYOUT) {
-    throw new Failure(
-      "Another release has replaced the controller's executable. Restart the controller",
-    );
-  }
-  // The work outlives whoever asked for it.
-  const result = await performTask(task, () => ignoring(OutputClosed, () => write(" ")));
-  write(JSON.stringify(result));
+export function servePinTask(): Promise<void> {
+  return serveJob<PinTask, TaskResult>(PIN_TASK, async (task, parent) => ({
+    content: await performTask(task, () => parent.report(1)),
+  }));
 }

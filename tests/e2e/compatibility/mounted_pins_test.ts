@@ -125,9 +125,10 @@ rootTest("a controller of another layout gets no step done by this executable", 
     runtimeDirectory: rig.path("run"),
     stateDirectory: rig.env.RAMCACHE_STATE_DIR,
   };
-  const task = JSON.stringify({ locations, step: { action: "unpin", why: "" } });
-  const prefix = ["sh", "-c", 'echo "$0" | "$@"', task];
-  await failing(rig, ["internal-pin-task"], /Restart the controller/, { prefix });
+  const request = { locations, step: { action: "unpin", why: "" } };
+  const prefix = ["sh", "-c", 'echo "$0" | "$@"', JSON.stringify({ revision: 1, request })];
+  const { stdout } = await rig.ramcache(["internal-child", "pin-task"], { prefix });
+  assert.match(JSON.parse(stdout).failure, /Restart the controller/);
   assert.ok(pin.isPinned());
   await rig.ok("unpin", "--all");
 });
