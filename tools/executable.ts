@@ -1,7 +1,8 @@
 // The two kinds of single-file executable: `deno compile` output, and the launcher.
 import { EXIT, Failure } from "../lib/base/errors.ts";
-import { HAND_OVER } from "../lib/linux/process/hand_over.ts";
+import HAND_OVER from "../lib/linux/process/hand_over.sh" with { type: "text" };
 import { attempt, PERMISSION_FLAGS, run } from "../lib/linux/process/process.ts";
+import { withoutComments } from "../lib/linux/process/shell_script.ts";
 import { bundle } from "./bundle.ts";
 import { DENO_VERSION, PROJECT, sha256 } from "./project.ts";
 
@@ -74,7 +75,7 @@ async function packLauncher(
   const reproducible = ["--mtime=@0", "--owner=0", "--group=0", "--mode=755", "-I", "gzip -1n"];
   await run(["tar", "-cf", "payload", ...reproducible, "deno", ...modules], { cwd: work });
   const template = (await Deno.readTextFile(`${PROJECT}/tools/launcher.sh`))
-    .replace("# @HAND_OVER@", () => HAND_OVER);
+    .replace("# @HAND_OVER@", () => withoutComments(HAND_OVER));
   const script = template
     .replace("@BUILD_ID@", (await sha256(`${work}/payload`)).slice(0, 16))
     .replace("@PAYLOAD_LINE@", String(template.split("\n").length))

@@ -15,7 +15,7 @@ const SHELL_SCRIPTS = [
   "task",
   "install.sh",
   ".ci/run",
-  ...["tools", "tests"].flatMap((d) => filesEnding(d, ".sh")),
+  ...["lib", "tools", "tests"].flatMap((directory) => filesEnding(directory, ".sh")),
 ];
 
 /** A test file spends about half of its time waiting, for the disk or for a controller. */

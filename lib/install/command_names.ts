@@ -1,21 +1,20 @@
 // The commands `nocache`, `cachestats` and `cachedel`, which Debian's nocache package has too.
 import { basename, dirname, join, type Path, toPath } from "../base/path.ts";
-import { HAND_OVER } from "../linux/process/hand_over.ts";
+import HAND_OVER from "../linux/process/hand_over.sh" with { type: "text" };
+import { withoutComments } from "../linux/process/shell_script.ts";
 import type { Change } from "./change.ts";
 import { type FileContents, type InstalledFile, planFile } from "./files.ts";
 import { LOCAL, PACKAGED } from "./layout.ts";
+import NOCACHE from "./nocache.sh" with { type: "text" };
 import type { TargetRoot } from "./target_root.ts";
 
+/** nocache.sh of every release begins so. */
 const HEADER = "#!/bin/sh\n# Written by `ramcache install`.\n";
 
 /** In `directory`, from which `executable` is the relative path. */
 export function commandNames(directory: Path, executable: string): InstalledFile[] {
-  // A link would do, but for arguments that are not UTF-8.
-  const script = `${HEADER}set -- nocache "$@"
-${HAND_OVER}
-self=$(readlink -f "$0")
-exec "\${self%/*}/${executable}" "$@"
-`;
+  const script = NOCACHE.replace("# @HAND_OVER@\n", () => withoutComments(HAND_OVER))
+    .replace("@EXECUTABLE@", executable);
   return [
     { path: join(directory, "nocache"), mode: 0o755, content: () => script },
     { path: join(directory, "cachestats"), linkTo: toPath(executable) },

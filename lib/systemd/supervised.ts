@@ -4,8 +4,10 @@ import { sharesMountsWithInit } from "../linux/mounts/namespaces.ts";
 import { HelperProcess } from "../linux/process/helper_process.ts";
 import { reap } from "../linux/process/posix_spawn.ts";
 import { type Argv, runSync } from "../linux/process/process.ts";
+import { shellCommand } from "../linux/process/shell_script.ts";
 import { launcherEnvironmentOptions } from "./launcher_environment.ts";
 import { systemdIsRunning } from "./service.ts";
+import SUPERVISE from "./supervise.sh" with { type: "text" };
 
 const PROPERTIES = [
   "Restart=on-failure",
@@ -61,18 +63,9 @@ function startAsUnit(program: Supervised): boolean {
 }
 
 function startUnderShell({ argv, afterwards }: Supervised): void {
-  // The commands are in the shell's environment, so that what kills the program by name spares it.
   const variables = [...argv, ...afterwards].map((argument, i) => `ARG${i}=${argument}`);
-  const words = variables.map((_, i) => `"$ARG${i}"`);
-  // A child inherits a signal that is ignored, but not one that is trapped. Whoever signals all our
-  // processes may go on until it finds no new one, and must not end the clean-up.
-  const script = `cd /; while :; do
-    trap : HUP INT TERM; ${words.slice(0, argv.length).join(" ")}; code=$?
-    [ $code != 0 ] || exit
-    trap '' HUP INT TERM; ${words.slice(argv.length).join(" ")}
-    [ $code != 127 ] || exit; sleep 1
-  done &`;
-  const shell = new HelperProcess(["env", ...variables, "/bin/sh", "-c", script]);
+  const command = shellCommand(SUPERVISE, "supervise", `${argv.length}`, `${variables.length}`);
+  const shell = new HelperProcess(["env", ...variables, ...command]);
   reap(shell.pid);
   shell.detach();
 }

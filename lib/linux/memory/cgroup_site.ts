@@ -51,7 +51,7 @@ async function inUserScope(own: Cgroup, name: string): Promise<Site> {
   }
   const controls = controlsToCarry(own, parent);
   const home = create(join(parent, "wrapper"), new Map());
-  writeKernelFile(`${home}/cgroup.procs`, scope.placeholder.pid);
+  writeKernelFile(`${home}/cgroup.procs`, scope.placeholderPid);
   for (const file of ["memory.high", ...controls.keys()]) {
     writeKernelFile(`${parent}/cgroup.subtree_control`, `+${file.split(".")[0]}`);
   }

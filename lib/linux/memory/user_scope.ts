@@ -11,7 +11,11 @@ const TIMEOUT_MS = 15_000;
 
 /** Lasts for as long as a process is in it: at first a placeholder, which disposal ends. */
 export class UserScope implements AsyncDisposable {
-  private constructor(readonly cgroup: Cgroup, readonly placeholder: Deno.ChildProcess) {}
+  private constructor(
+    readonly cgroup: Cgroup,
+    readonly placeholderPid: number,
+    readonly endPlaceholder: () => Promise<void>,
+  ) {}
 
   static async create(name: string): Promise<UserScope> {
     // cron sets no XDG_RUNTIME_DIR.
@@ -21,16 +25,24 @@ export class UserScope implements AsyncDisposable {
     }
     const options = ["--user", "--scope", "--quiet", "--collect", "--property=Delegate=yes"];
     const placeholder = spawn(
-      ["systemd-run", ...options, `--unit=${name}`, "/bin/sh", "-c", "echo; read -r _"],
+      ["systemd-run", ...options, `--unit=${name}`, "cat"],
       { stdin: "piped", stdout: "piped", stderr: "null", env: { XDG_RUNTIME_DIR: runtime } },
     );
     const timer = setTimeout(() => placeholder.kill("SIGKILL"), TIMEOUT_MS);
+    // The line comes back once `cat` runs, and so is in the scope.
+    const input = placeholder.stdin.getWriter();
+    await input.write(new TextEncoder().encode("\n")).catch(() => {}); // systemd-run has failed
     const { done } = await placeholder.stdout.getReader().read();
     clearTimeout(timer);
+    const end = async () => {
+      await input.close().catch(() => {}); // it has ended already
+      await placeholder.status;
+    };
     const cgroup = done ? undefined : findMemoryCgroup(placeholder.pid);
-    if (cgroup?.directory.endsWith(`/${name}.scope`)) return new UserScope(cgroup, placeholder);
-    await placeholder.stdin.close();
-    await placeholder.status;
+    if (cgroup?.directory.endsWith(`/${name}.scope`)) {
+      return new UserScope(cgroup, placeholder.pid, end);
+    }
+    await end();
     throw new Failure("Cannot make a cgroup: the systemd user manager gave no scope");
   }
 
@@ -53,7 +65,6 @@ export class UserScope implements AsyncDisposable {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await this.placeholder.stdin.close();
-    await this.placeholder.status;
+    await this.endPlaceholder();
   }
 }

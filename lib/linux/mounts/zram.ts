@@ -8,17 +8,13 @@ import { exists, readKernelFile, readText, removeFile, writeKernelFile } from ".
 import { stat } from "../files/stat.ts";
 import { bind, PAGE_BYTES, unless } from "../libc.ts";
 import { runSync } from "../process/process.ts";
+import { shellCommand } from "../process/shell_script.ts";
+import ADD_ZRAM from "./add_zram.sh" with { type: "text" };
 
 const libc = bind({
   write: { parameters: ["i32", "buffer", "usize"], result: "isize", nonblocking: true },
 });
 const CONTROL = "/sys/class/zram-control";
-/**
- * A shell finishes the note even if we are killed. It tries `hot_remove` first, because a read of
- * `hot_add` makes a device even where sysfs is read-only and it could never be removed.
- */
-const ADD = `trap '' HUP INT TERM; exec 3>"$1/hot_remove" >"$2"
-number=$(cat "$1/hot_add") && exec stat -c "$number %i" "/sys/block/zram$number/dev"`;
 /** The unit of `writeback_limit` and `bd_stat`, whatever the page size. */
 const UNIT_BYTES = 4096;
 /** The driver allocates its whole table at once: up to this much for each page of the device. */
@@ -53,7 +49,7 @@ export class Zram {
   /** Leaves a `note` for `find`. Undefined if this kernel, or this container, gives us none. */
   static add(note: Path): Zram | undefined {
     if (!zramIsLoaded()) return undefined;
-    ignoring(Failure, () => runSync(["/bin/sh", "-c", ADD, "add", CONTROL, toText(note)]));
+    ignoring(Failure, () => runSync(shellCommand(ADD_ZRAM, "add-zram", CONTROL, toText(note))));
     const zram = Zram.find(note);
     if (zram && exists(zram.path)) return zram;
     zram?.tryRemove();

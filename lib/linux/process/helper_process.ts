@@ -5,7 +5,9 @@ import { bind, check, unless } from "../libc.ts";
 import { inheritedDescriptors, ownEnvironment } from "./inheritance.ts";
 import { isRunning, posixSpawn, reap } from "./posix_spawn.ts";
 import { type Argv, requireProgram } from "./process.ts";
+import { shellCommand } from "./shell_script.ts";
 import { sendSignal, SIGNAL } from "./signals.ts";
+import STANDBY from "./standby.sh" with { type: "text" };
 
 const libc = bind({
   pipe2: { parameters: ["buffer", "i32"], result: "i32" },
@@ -87,8 +89,9 @@ export function startStandby(
   argv: Argv,
   { give, urgent, survivesStop }: StandbyOptions,
 ): HelperProcess {
-  const script = (survivesStop ? "trap '' HUP INT TERM; " : "") +
-    'cd /; read -r _; printf %s "$1" >"$2"; shift 2; exec "$@"';
   const { file, value } = urgent ?? { file: "/dev/null", value: "" };
-  return new HelperProcess(["/bin/sh", "-c", script, "standby", value, file, ...argv], { give });
+  const atStop = survivesStop ? "survive-stop" : "stop";
+  return new HelperProcess(shellCommand(STANDBY, "standby", atStop, value, file, ...argv), {
+    give,
+  });
 }

@@ -5,7 +5,6 @@ import { listDirectory } from "../files/directory.ts";
 import { readKernelFile } from "../files/fs.ts";
 import { AT, identityOf, NO_NAME, Stat } from "../files/stat.ts";
 import { bind } from "../libc.ts";
-import { ARGUMENTS_MARKER } from "./hand_over.ts";
 
 const libc = bind({
   fcntl: { parameters: ["i32", "i32"], result: "i32" },
@@ -14,7 +13,9 @@ const libc = bind({
 
 const F_GETFD = 1;
 const STDERR = 2;
-/** hand_over.ts sets the variables that begin with this. */
+/** hand_over.sh passes this in the place of arguments that it has put in the environment. */
+const ARGUMENTS_MARKER = "--arguments-in-environment";
+/** hand_over.sh sets the variables that begin with this. */
 const LAUNCHER = "RAMCACHE_LAUNCHER";
 
 function entriesOf(environ: string): Path[] {

@@ -1,20 +1,17 @@
 // Children that end with this process, however it ends.
-import { type Argv, findProgram, requireProgram, spawn, type SpawnOptions } from "./process.ts";
+import { failureOf } from "../../base/errors.ts";
+import KILL_CHILDREN from "./kill_children.sh" with { type: "text" };
+import { type Argv, requireProgram, runSync, spawn, type SpawnOptions } from "./process.ts";
+import { shellCommand } from "./shell_script.ts";
 
 const DEATH_SIGNAL = ["--pdeathsig", "KILL", "--"];
-/** Each line lists the children that are alive. Its input ends when we do. */
-const KILL_AT_END_OF_INPUT = `trap '' HUP INT TERM
-while read -r line; do pids=$line; done
-[ -z "$pids" ] || kill -KILL $pids`;
 
 let isSetprivAble: boolean | undefined;
 
 /** setpriv has the option only from util-linux 2.33, and BusyBox's lacks it. */
 export function hasDeathSignal(): boolean {
-  const setpriv = isSetprivAble === undefined ? findProgram("setpriv") : undefined;
-  const trial = { args: [...DEATH_SIGNAL, "/bin/sh", "-c", ""], cwd: "/" };
-  return isSetprivAble ??= setpriv !== undefined &&
-    new Deno.Command(setpriv, trial).outputSync().success;
+  const trial = () => runSync(["setpriv", ...DEATH_SIGNAL, requireProgram("setpriv"), "--version"]);
+  return isSetprivAble ??= failureOf(trial) === undefined;
 }
 
 /** Does the kernel's job where setpriv cannot ask for it. */
@@ -38,7 +35,7 @@ class Killer {
 
   #start(): WritableStreamDefaultWriter<Uint8Array> {
     const options = { stdin: "piped", stdout: "null", stderr: "null", detached: true } as const;
-    const shell = spawn(["/bin/sh", "-c", KILL_AT_END_OF_INPUT], options);
+    const shell = spawn(shellCommand(KILL_CHILDREN, "kill-children"), options);
     shell.status.then(() => {
       this.#input = undefined;
       if (this.#pids.size > 0) this.#tell();

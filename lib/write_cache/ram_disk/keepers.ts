@@ -18,6 +18,7 @@ import { startSupervised } from "../../systemd/supervised.ts";
 import { idsWith, ramPaths } from "../store/ram_area.ts";
 import { areaPath } from "../store/ram_layout.ts";
 import { thawAbandoned } from "./freeze.ts";
+import LIMIT_AND_THAW from "./limit_and_thaw.sh" with { type: "text" };
 import { applyLimits, emergencyBytes } from "./limits.ts";
 
 export const KEEP_COMMAND = "internal-keep";
@@ -28,26 +29,6 @@ const START_WAIT_MS = 60_000;
 export const LOOK_NOW = "SIGURG";
 /** A keeper without pins ends at once, unless a child of it is waiting for a disk. */
 const END_WAIT_MS = 5000;
-
-/**
- * Runs whenever a keeper has ended. None of its pins is left frozen, nor free to fill the machine's
- * memory: each one that spills gets its part of `blocks` more, until a keeper runs again. This is a
- * shell because it has to work at once, and also when the executable no longer starts.
- */
-const LIMIT_AND_THAW = `area=$1 lock=$2 settings=$3 blocks=$4 disk=$5 PATH=$PATH:${SYSTEM_PATH}
-exec 2>/dev/null 9<"$lock"
-flock -ns 9 || exit 0
-set -- "$area"/*.keeper
-for note; do
-  pin=\${note%.keeper}
-  [ "$(cat "$note")" = "$disk" ] || continue
-  if [ -e "$pin.spill" ] && device=$(findmnt -no SOURCE -M "$pin") && free=$(stat -fc %f "$pin"); then
-    file=$settings/\${device##*/}/reserved_clusters reserve=$((free - blocks / $#))
-    read -r now <"$file" && [ "$reserve" -gt "$now" ] && echo "$reserve" >"$file"
-  fi
-  [ -d "$pin" ] && flock -n "$pin" fsfreeze --unfreeze "$pin"
-done
-exit 0`;
 
 /** By the mount id of each disk: the ids of its pins. */
 export function pinsByDisk(locations: Locations): Map<string, string[]> {
@@ -100,7 +81,7 @@ export function startKeeper(locations: Locations, disk: string): void {
     description: "ramcache: checkpoints and spills the pins of a disk",
     properties: keeperProperties(readMounts().find(({ id }) => `${id}` === disk)?.point),
     argv: selfCommand(KEEP_COMMAND, ...places, disk),
-    afterwards: ["/bin/sh", ...paths, EXT4_SETTINGS, `${emergencyBlocks}`, disk],
+    afterwards: ["/bin/sh", ...paths, EXT4_SETTINGS, `${emergencyBlocks}`, disk, SYSTEM_PATH],
   });
 }
 
