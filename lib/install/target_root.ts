@@ -1,7 +1,9 @@
 import { Buffer } from "node:buffer";
 import { Failure } from "../base/errors.ts";
 import { display, quote } from "../base/escape.ts";
-import { basename, dirname, join, normalize, type Path, ROOT, toText } from "../base/path.ts";
+import { basename, dirname, join, normalize, type Path, ROOT } from "../base/path.ts";
+import { O, open } from "../linux/fd.ts";
+import { removeTreeAt } from "../linux/files/beneath.ts";
 import { listDirectory } from "../linux/files/directory.ts";
 import {
   checkWritable,
@@ -17,7 +19,6 @@ import {
 } from "../linux/files/fs.ts";
 import { lstat, type Stat } from "../linux/files/stat.ts";
 import { ERRNO, SystemError, unless } from "../linux/libc.ts";
-import { run } from "../linux/process/process.ts";
 import type { Change } from "./change.ts";
 
 export type Content = Uint8Array<ArrayBuffer> | string;
@@ -150,7 +151,11 @@ export class TargetRoot {
     if (this.lstat(directory) === undefined) return [];
     return [{
       description: `Remove ${this.show(directory)}/`,
-      apply: () => run(["rm", "-rf", "--one-file-system", "--", toText(this.locate(directory))]),
+      apply: () => {
+        const path = this.locate(directory);
+        using parent = unless(ABSENT, () => open(dirname(path), O.PATH | O.DIRECTORY));
+        if (parent) removeTreeAt(parent, basename(path));
+      },
     }];
   }
 

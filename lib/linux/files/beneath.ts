@@ -1,4 +1,5 @@
 // Names in a tree that someone else controls. Nothing here follows a symbolic link.
+import { ActionFailure } from "../../base/errors.ts";
 import type { PackedSet } from "../../base/packed_map.ts";
 import { basename, dirname, join, type Path, PATH_MAX, pathFromBytes } from "../../base/path.ts";
 import { type Fd, O, openAt } from "../fd.ts";
@@ -112,13 +113,20 @@ export function removeDirectoryAt(directory: Fd, name: Path): void {
   check(libc.unlinkat(directory.fd, cString(name), AT_REMOVEDIR), "remove", shown(directory, name));
 }
 
-/** Like `rm -rf`. */
+/** Like `rm -rf`, but it fails at a mount point inside the tree, and removes nothing behind that. */
 export function removeTreeAt(directory: Fd, name: Path, onStep?: () => void): void {
-  onStep?.();
-  const stat = statIfThere(directory, name);
-  if (stat === undefined) return;
-  if (stat.kind !== "directory") return unlinkAt(directory, name);
-  using inner = openAt(directory, name, AS_DIRECTORY | O.NOFOLLOW);
-  for (const name of readNames(inner).keys()) removeTreeAt(inner, name, onStep);
-  removeDirectoryAt(directory, name);
+  const top = statIfThere(directory, name);
+  const remove = (parent: Fd, name: Path, stat: Stat | undefined): void => {
+    onStep?.();
+    if (stat === undefined) return;
+    if (stat.kind !== "directory") return unlinkAt(parent, name);
+    // Before Linux 5.8 there is no mount id, and only another device shows.
+    if ((stat.mountId ?? stat.device) !== (top!.mountId ?? top!.device)) {
+      throw new ActionFailure("remove", shown(parent, name), "something is mounted there");
+    }
+    using inner = openAt(parent, name, AS_DIRECTORY | O.NOFOLLOW);
+    for (const entry of readNames(inner).keys()) remove(inner, entry, statIfThere(inner, entry));
+    removeDirectoryAt(parent, name);
+  };
+  remove(directory, name, top);
 }
