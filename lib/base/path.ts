@@ -1,3 +1,5 @@
+import { posix } from "node:path";
+
 /**
  * A file name as the kernel has it: one character per byte, whatever the encoding.
  *
@@ -45,7 +47,10 @@ export function nulTerminated(...paths: readonly Path[]): Uint8Array<ArrayBuffer
   return pathBytes(paths.map((path) => path + "\0").join("") as Path);
 }
 
-/** `names` are bytes too: other Paths, or ASCII literals. */
+/**
+ * `names` are bytes too: other Paths, or ASCII literals. The runtime's `join` would drop "." and
+ * "..", which names another file where the path leads through a symbolic link.
+ */
 export function join(directory: Path, ...names: readonly string[]): Path {
   let path: string = directory;
   for (const name of names) path += path === ROOT ? name : "/" + name;
@@ -53,12 +58,11 @@ export function join(directory: Path, ...names: readonly string[]): Path {
 }
 
 export function dirname(path: Path): Path {
-  const slash = path.lastIndexOf("/");
-  return (slash < 0 ? "." : path.slice(0, Math.max(slash, 1))) as Path;
+  return posix.dirname(path) as Path;
 }
 
 export function basename(path: Path): Path {
-  return path.slice(path.lastIndexOf("/") + 1) as Path;
+  return posix.basename(path) as Path;
 }
 
 /** Whether `path` is `directory` or lies below it, by whole components. */
@@ -69,12 +73,7 @@ export function isWithin(path: Path, directory: Path): boolean {
 
 /** Resolves `.`, `..` and doubled or trailing slashes in an absolute path, by spelling alone. */
 export function normalize(path: Path): Path {
-  const names: string[] = [];
-  for (const name of path.split("/")) {
-    if (name === "..") names.pop();
-    else if (name !== "" && name !== ".") names.push(name);
-  }
-  return "/" + names.join("/") as Path;
+  return posix.resolve(ROOT, path) as Path;
 }
 
 /** Whether either is the other, or lies in it. */

@@ -1,4 +1,5 @@
 // What to say about keys that are not settings.
+import { distance as editDistance } from "fastest-levenshtein";
 
 /**
  * Keys of the Python RamCache Controller that mean nothing here. It has had over a hundred, in
@@ -23,18 +24,6 @@ const RETIRED_KEYS: readonly RegExp[] = [
 
 export function isRetiredKey(key: string): boolean {
   return /^\w{1,64}$/.test(key) && RETIRED_KEYS.some((family) => family.test(key));
-}
-
-function editDistance(a: string, b: string): number {
-  let above = Array.from({ length: b.length + 1 }, (_, i) => i);
-  for (let i = 0; i < a.length; i++) {
-    const row = [i + 1];
-    for (let j = 0; j < b.length; j++) {
-      row.push(Math.min(row[j]! + 1, above[j + 1]! + 1, above[j]! + (a[i] === b[j] ? 0 : 1)));
-    }
-    above = row;
-  }
-  return above[b.length]!;
 }
 
 /** Compares last parts only, so that a key at the wrong level finds its home. */

@@ -1,4 +1,5 @@
 // Standard output: results, for a person or a pipe.
+import { styleText } from "node:util";
 import { sleepSync } from "../sleep.ts";
 
 const encoder = new TextEncoder();
@@ -42,8 +43,7 @@ export function isInteractive(stream: typeof Deno.stdout): boolean {
   return stream.isTerminal() && Deno.env.get("TERM") !== "dumb";
 }
 
-const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, blue: 34, magenta: 35, cyan: 36 };
-export type Style = keyof typeof STYLES;
+export type Style = "bold" | "dim" | "red" | "green" | "yellow" | "blue" | "magenta" | "cyan";
 
 export function paint(
   style: Style,
@@ -51,7 +51,7 @@ export function paint(
   stream: typeof Deno.stdout = Deno.stdout,
 ): string {
   const plain = Deno.env.get("NO_COLOR") || !isInteractive(stream);
-  return plain ? text : `\x1b[${STYLES[style]}m${text}\x1b[0m`;
+  return plain ? text : styleText(style, text, { validateStream: false });
 }
 
 /** Aligns rows in columns. `align` has an "l" or "r" for each; the default is left. */
