@@ -6,6 +6,7 @@ import { memoryCgroup } from "../support/cgroup.ts";
 import { launcher } from "../support/launcher.ts";
 import { cgroupIn, contentOf, engineTest, publicCopy } from "../support/nocache.ts";
 import { cachedPages, coldFile, MiB } from "../support/page_cache.ts";
+import { withFault } from "../support/pins.ts";
 import { RAMCACHE, rootTest, test } from "../support/rig.ts";
 import { AS_NOBODY, attempt, run, sh, until } from "../support/shell.ts";
 
@@ -124,6 +125,12 @@ engineTest("the command survives the wrapper's death", async (rig, nocache, engi
   if (engine === "per-file") return;
   await until("the cgroup is gone", () => !existsSync(cgroupIn(log)));
   assert.equal(await cachedPages(file), 0);
+});
+
+test("a descriptor that closes while the wrapper looks through them is passed over", async (rig) => {
+  const fault = { call: "statx", nth: "1+", fault: "error=EBADF", path: "/dev/null" }; // its input
+  const { code, stdout, stderr } = await withFault(rig, ["nocache", "echo", "said"], fault);
+  assert.deepEqual({ code, stdout, stderr }, { code: 0, stdout: "said\n", stderr: "" });
 });
 
 test("a descendant can clean up when all processes are told to stop", async (rig) => {
