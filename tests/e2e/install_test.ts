@@ -169,6 +169,21 @@ test("uninstall clears a half-finished install with a broken config and record",
   assert.deepEqual(files.sort(), ["etc/hostname", CONFIG, "usr/local/bin/other", RECORD]);
 });
 
+rootTest(
+  "a purge removes nothing from a filesystem that is mounted among its files",
+  async (rig) => {
+    const root = image(rig, { [CONFIG]: "{}" });
+    const [elsewhere, point] = [rig.mkdir("elsewhere"), `${root}/etc/ramcache-controller/mounted`];
+    writeTree(elsewhere, { file: "kept" });
+    Deno.mkdirSync(point);
+    await run("mount", "--bind", elsewhere, point);
+    const { code, stderr } = await rig.ramcache(["uninstall", "--purge", "--root", root]);
+    assert.match(stderr, /mounted": something is mounted there/);
+    assert.equal(code, 1);
+    assert.equal(read(elsewhere, "file"), "kept");
+  },
+);
+
 test("install finishes when its output is closed", async (rig) => {
   const root = image(rig);
   await run("sh", "-c", '"$0" install --root "$1" | true', RAMCACHE, root);

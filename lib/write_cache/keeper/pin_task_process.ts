@@ -40,7 +40,9 @@ async function runInChild(task: PinTask, onProgress: () => void): Promise<TaskRe
     detached: true,
   });
   using _watch = watchFlushing(onProgress);
-  return await askChild<TaskResult>(child, PIN_TASK, { content: task }, { onProgress });
+  const result = await askChild<TaskResult>(child, PIN_TASK, { content: task }, { onProgress });
+  onProgress(); // the next step must not begin with what is left of this one's time
+  return result;
 }
 
 /** Logs what came of the task. */
