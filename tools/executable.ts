@@ -1,7 +1,7 @@
 // The two kinds of single-file executable: `deno compile` output, and the launcher.
 import { EXIT, Failure } from "../lib/base/errors.ts";
 import HAND_OVER from "../lib/linux/process/hand_over.sh" with { type: "text" };
-import { attempt, PERMISSION_FLAGS, run } from "../lib/linux/process/process.ts";
+import { attempt, run, RUNTIME_FLAGS } from "../lib/linux/process/process.ts";
 import { withoutComments } from "../lib/linux/process/shell_script.ts";
 import { bundle } from "./bundle.ts";
 import { DENO_VERSION, PROJECT, sha256 } from "./project.ts";
@@ -12,16 +12,6 @@ export const ARCHITECTURES = {
 };
 export type Architecture = keyof typeof ARCHITECTURES;
 type Kind = "compiled" | "launcher";
-
-// The V8 flags keep the controller small and quiet. It collects its own garbage (see
-// lib/linux/memory/own_memory.ts), which V8 would do again on a timer. The young generation has a
-// fixed size: left to grow it would add 80 MB during a burst of work, and at its smallest it would
-// be collected twice while a command starts, for 5 ms.
-const FLAGS = [
-  ...PERMISSION_FLAGS,
-  "--no-prompt",
-  "--v8-flags=--expose-gc,--no-memory-reducer,--min-semi-space-size=2,--max-semi-space-size=2",
-];
 
 export function architectureNamed(target: string): Architecture {
   for (const [name, { aliases }] of Object.entries(ARCHITECTURES)) {
@@ -41,7 +31,7 @@ async function compile(
   const { code, stderr } = await attempt([
     Deno.execPath(),
     "compile",
-    ...["-q", "--no-config", "--no-lock", "--no-check", ...FLAGS],
+    ...["-q", "--no-config", "--no-lock", "--no-check", ...RUNTIME_FLAGS],
     // It would be read from a fixed name in /tmp, where any user could leave code for root to run.
     "--no-code-cache",
     ...["--target", `${architecture}-unknown-linux-gnu`, "--output", output],
@@ -79,7 +69,7 @@ async function packLauncher(
   const script = template
     .replace("@BUILD_ID@", (await sha256(`${work}/payload`)).slice(0, 16))
     .replace("@PAYLOAD_LINE@", String(template.split("\n").length))
-    .replace("@FLAGS@", FLAGS.join(" "));
+    .replace("@FLAGS@", RUNTIME_FLAGS.join(" "));
   await Deno.writeTextFile(output, script, { mode: 0o755 });
   await Deno.writeFile(output, await Deno.readFile(`${work}/payload`), { append: true });
 }

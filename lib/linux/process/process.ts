@@ -20,8 +20,20 @@ export const X_OK = 1;
 /** The running executable, even if its name has been given to another file. */
 export const OWN_EXECUTABLE = toPath("/proc/self/exe");
 
-export const PERMISSION_FLAGS: readonly string[] = Object.entries(config.permissions.default)
+const PERMISSION_FLAGS = Object.entries(config.permissions.default)
   .map(([name, names]) => `--allow-${name}${names === true ? "" : `=${names}`}`);
+
+/**
+ * The V8 flags keep a process small and quiet. It collects its own garbage (see
+ * lib/linux/memory/own_memory.ts), which V8 would do again on a timer. The young generation has a
+ * fixed size: left to grow it would add 80 MB during a burst of work, and at its smallest it would be
+ * collected twice while a command starts, for 5 ms.
+ */
+export const RUNTIME_FLAGS: readonly string[] = [
+  ...PERMISSION_FLAGS,
+  "--no-prompt",
+  "--v8-flags=--expose-gc,--no-memory-reducer,--min-semi-space-size=2,--max-semi-space-size=2",
+];
 
 export function effectiveUid(): number {
   return libc.geteuid();
@@ -47,7 +59,7 @@ export function selfCommand(...args: readonly string[]): Argv {
   const settings = Deno.mainModule.endsWith(".ts")
     ? ["--config", decodeURIComponent(new URL("deno.json", Deno.mainModule).pathname)]
     : ["--no-config"];
-  return [Deno.execPath(), "run", "-q", ...settings, ...PERMISSION_FLAGS, Deno.mainModule, ...args];
+  return [Deno.execPath(), "run", "-q", ...settings, ...RUNTIME_FLAGS, Deno.mainModule, ...args];
 }
 
 export function childCommand(name: ChildName, ...operands: readonly string[]): Argv {
