@@ -5,7 +5,7 @@ import { Failure, ignoring } from "../../base/errors.ts";
 import { join, type Path, toPath, toText } from "../../base/path.ts";
 import type { Locations } from "../../config/locations.ts";
 import { exists, removeFile, rename } from "../../linux/files/fs.ts";
-import { type Argv, run, selfCommand } from "../../linux/process/process.ts";
+import { type Argv, OWN_EXECUTABLE, run, selfCommand } from "../../linux/process/process.ts";
 
 /** A copy that was there before may be of another release. */
 let hasRescued = false;
@@ -22,7 +22,7 @@ export async function lastingSelfCommand(locations: Locations, ...args: string[]
   if (!hasRescued || !exists(path)) {
     const draft = `${path}.${crypto.randomUUID()}` as Path;
     using _cleanUp = { [Symbol.dispose]: () => removeFile(draft) };
-    await run(["cp", "--", `/proc/${Deno.pid}/exe`, toText(draft)]); // the runtime may not read /proc
+    await run(["cp", "--", toText(OWN_EXECUTABLE), toText(draft)]); // the runtime may not read /proc
     rename(draft, path);
     hasRescued = true;
   }
