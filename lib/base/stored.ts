@@ -9,8 +9,11 @@ const MAX_DEPTH = 32;
 /** The runtime's strings end at 512 MiB, so ramcache cannot have written more. */
 const MAX_BYTES = 511 * MiB;
 
+/** A character past 255 would reach the kernel as its low byte, which can be a slash. */
+const NOT_A_BYTE = /[\u0100-\uffff]/;
+
 export const pathSchema: v.GenericSchema<unknown, Path> = v.custom<Path>((value) =>
-  typeof value === "string"
+  typeof value === "string" && !NOT_A_BYTE.test(value)
 );
 
 /** A stored file that is damaged, or from another release. Nobody may replace or remove it. */
@@ -30,7 +33,7 @@ export interface Format<T> {
 }
 
 /** Parsing takes up to 50 times the memory of the text, so the text is measured first. */
-function whyTooComplex(text: string, maxValues: number): string | undefined {
+export function whyTooComplex(text: string, maxValues: number): string | undefined {
   let [depth, values, isQuoted] = [0, 0, false];
   for (let at = 0; at < text.length; at++) {
     const character = text[at];

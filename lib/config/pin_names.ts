@@ -2,6 +2,7 @@
 import type { Mount } from "../linux/mounts/mount_table.ts";
 
 const STORE = /(^|\/)\.ramcache-[0-9a-f]{16}(\/|$)/;
+const BACKUP_MOUNT = /\/\.ramcache-[0-9a-f]{16}\/disk$/;
 const COPY_ROOT = /^\/upper\/ramcache-copy-([0-9a-f]{16})(\/|$)/;
 
 export function overlaySource(id: string): string {
@@ -23,9 +24,15 @@ export function viewedPin({ source, root }: Mount): string | undefined {
   return source.startsWith(prefix) ? source.slice(prefix.length) : COPY_ROOT.exec(root)?.[1];
 }
 
+/** Whether `mount` shows a pin's disk copy to backups, inside its store. */
+export function isBackupMount({ point }: Mount): boolean {
+  return BACKUP_MOUNT.test(point);
+}
+
 /** Of any instance of ramcache. */
 export function isPinMount(mount: Mount): boolean {
-  return viewedPin(mount) !== undefined || mount.source.startsWith(barrierSource(""));
+  return viewedPin(mount) !== undefined || mount.source.startsWith(barrierSource("")) ||
+    isBackupMount(mount);
 }
 
 /** Whether a name or a path is that of a pin's store of checkpoints, or lies in one. */

@@ -7,8 +7,15 @@ import { SystemError } from "../linux/libc.ts";
 import { checkpoint } from "./checkpoint/checkpoint.ts";
 import { tendArea } from "./ram_disk/keepers.ts";
 import { applyLimits } from "./ram_disk/limits.ts";
-import { ended, followMove, type Outcome, recoverPin } from "./recover.ts";
-import { beginOperation, type Context, lockPin, waitForEmptyings } from "./store/context.ts";
+import { ended, findPinState, followMove, type Outcome, recoverPin } from "./recover.ts";
+import { showToBackups } from "./store/backup_view.ts";
+import {
+  beginOperation,
+  type Context,
+  lockPin,
+  ticker,
+  waitForEmptyings,
+} from "./store/context.ts";
 import { openLiveDisk } from "./store/live_pin.ts";
 import { type PinRecord, readRecord, readRecords, recordFile } from "./store/records.ts";
 import { unpinMounted } from "./unpin.ts";
@@ -19,6 +26,13 @@ export type { Outcome };
 export interface Results {
   outcomes: Outcome[];
   failures: Failure[];
+}
+
+/** Even a bug that one pin meets must not keep the others from being saved. */
+export function asFailure(error: unknown, path: Path): Failure {
+  if (error instanceof Failure) return error;
+  const cause = error instanceof Error ? error.stack : error;
+  return new Failure(`This is a bug in ramcache, met at ${quote(path)}.\n${cause}`);
 }
 
 /** The path as given comes first, since what is mounted there may not answer. */
@@ -80,9 +94,7 @@ function forPins(
       // Its keeper may have emptied it meanwhile, which makes a new pin.
       else chosen.push(...readRecords(locations).records.filter((other) => other.path === path));
     } catch (error) {
-      const cause = error instanceof Error ? error.stack : error;
-      const bug = `This is a bug in ramcache, met at ${quote(path)}.\n${cause}`;
-      results.failures.push(error instanceof Failure ? error : new Failure(bug));
+      results.failures.push(asFailure(error, path));
     }
   }
   ignoring(Failure, () => applyLimits(locations)); // the others may have more room now
@@ -96,19 +108,20 @@ function forMounted(
   action: (record: PinRecord) => Outcome,
 ): Results {
   return forPins(context, selection, (record) => {
-    const outcome = recoverPin(context, record);
-    return outcome.result === "adopted" ? action(record) : outcome;
+    const state = findPinState(context.locations, record);
+    return state === "mounted" ? action(record) : recoverPin(context, record, state);
   });
 }
 
 export function recover(context: Context): Results {
-  return forPins(context, undefined, (record) => recoverPin(context, record));
+  return forMounted(context, undefined, ({ path }) => ({ path, result: "still-pinned" }));
 }
 
 export function sync(context: Context, selection?: Selection): Results {
   return forMounted(context, selection, (record) => {
     using disk = openLiveDisk(context.locations, record);
     checkpoint(context, record, disk);
+    showToBackups(context.locations, record, disk, ticker(context, record.path, "examining"));
     return { path: record.path, result: record.scratch ? "not-saved" : "synced" };
   });
 }

@@ -15,6 +15,7 @@ import { nextStepAfter } from "../linux/next_step.ts";
 import type { PinOrigin } from "../protocol/status_file.ts";
 import { listStillLayer } from "./checkpoint/checkpoint.ts";
 import { reserveSpace } from "./checkpoint/reserve.ts";
+import { warnOfBackups } from "./checks/backups.ts";
 import {
   Busy,
   diskUsers,
@@ -47,7 +48,8 @@ import {
 } from "./ram_disk/keepers.ts";
 import { applyLimits, readAreaUse } from "./ram_disk/limits.ts";
 import { createRamDisk, measureRamDisks, type RamDiskUse } from "./ram_disk/ram_disk.ts";
-import { type Outcome, recoverPin, undoPin } from "./recover.ts";
+import { findPinState, type Outcome, recoverPin, undoPin } from "./recover.ts";
+import { showToBackups } from "./store/backup_view.ts";
 import { beginOperation, type Context, lockNewPins, lockPin, ticker } from "./store/context.ts";
 import {
   chooseHome,
@@ -283,6 +285,9 @@ function makePin(
     const warnings = whenFree((waitMs) => switchOver(context, stack, candidate, waitMs));
     noteLeftUnpinned(locations, path);
     const own = copy ? warnOfCopy(record, target) : warnOfLargeFile(largest, ram, areaBytes);
+    using saved = openLiveDisk(locations, record);
+    const tick = ticker(context, path, "examining");
+    warnings.push(...warnOfBackups(record, showToBackups(locations, record, saved, tick)));
     return { ram, record, warnings: [...warnings, ...own, ...warnOfCharges(ram.kind)] };
   } catch (error) {
     if (viewOf(record) === undefined) undoPin(context, record);
@@ -337,8 +342,10 @@ function pinResolved(context: Context, request: PinRequest, path: Path): PinResu
     newPins.close(); // whoever is emptying the earlier pin needs it
     using _lock = lockPin(context, earlier.id);
     const current = readRecord(recordFile(locations, earlier.id));
-    recovered = current && recoverPin(context, current);
-    if (recovered?.result === "adopted") return adopt(context, request, current!);
+    if (current === undefined) continue;
+    const state = findPinState(locations, current);
+    if (state === "mounted") return adopt(context, request, current);
+    recovered = recoverPin(context, current, state);
   }
 }
 

@@ -46,7 +46,7 @@ import { createView } from "./view/view.ts";
 export interface Outcome {
   path: Path;
   /**
-   * - adopted: still mounted, and left so
+   * - still-pinned: mounted, and left so
    * - synced: checkpointed
    * - written-back: the disk has all that was ever written
    * - restored: RAM was lost, and the disk has the last checkpoint
@@ -56,7 +56,7 @@ export interface Outcome {
    * - dropped: a scratch pin has ended, and the disk has what it had before the pin
    */
   result:
-    | "adopted"
+    | "still-pinned"
     | "synced"
     | "written-back"
     | "restored"
@@ -73,6 +73,16 @@ export interface Outcome {
 export function ended({ path, scratch }: PinRecord, kept: Kept | undefined): Outcome {
   return { path, result: scratch ? "dropped" : "written-back", kept };
 }
+
+/**
+ * - mounted: programs see the pin
+ * - in-ram: its view has gone, but its RAM has not
+ * - in-store: its RAM has gone, or it has not begun, or its merge has
+ */
+export type PinState = "mounted" | "in-ram" | "in-store";
+
+/** Runs `action` while no program can be in the disk copy. `stack` has the barrier, if that takes one. */
+type KeepOut = <T>(action: (stack: MountStack | undefined) => T) => T;
 
 /** Where the directory is now, if a directory above it has been renamed. */
 function currentPath(record: PinRecord): Path | undefined {
@@ -184,7 +194,12 @@ function readCheckpoint(
   return old && { ...old, ...dataInLog() };
 }
 
-function restoreCheckpoint(context: Context, record: PinRecord, disk: PartialDisk): Outcome {
+function restoreCheckpoint(
+  context: Context,
+  record: PinRecord,
+  disk: PartialDisk,
+  keepOut: KeepOut,
+): Outcome {
   const { path } = record;
   const { directory, store } = disk;
   if (!store) {
@@ -223,7 +238,7 @@ function restoreCheckpoint(context: Context, record: PinRecord, disk: PartialDis
   };
   const canMerge = () => prepare() !== undefined;
   const restored = canMerge() &&
-    behindBarrier(record, directory!, (stack): Outcome | undefined => {
+    keepOut((stack): Outcome | undefined => {
       if (!begin()) return undefined;
       saved = undefined; // it is large, and the plan has it now
       noteRollback(context.locations, { path, toEpoch });
@@ -253,7 +268,12 @@ function summaryOfPlan(record: PinRecord, store: Fd): ReturnType<PinKind["readPl
   return plan && { aside: plan.aside, ignoresLog: plan.ignoresLog };
 }
 
-function resumeMerge(context: Context, record: PinRecord, disk: PartialDisk): Outcome {
+function resumeMerge(
+  context: Context,
+  record: PinRecord,
+  disk: PartialDisk,
+  keepOut: KeepOut,
+): Outcome {
   const { path } = record;
   const { directory, store } = disk;
   const plan = store && summaryOfPlan(record, store);
@@ -262,15 +282,13 @@ function resumeMerge(context: Context, record: PinRecord, disk: PartialDisk): Ou
   // Such a merge removed the log before it changed anything else.
   if (plan.ignoresLog && statIfThere(store, LOG)) {
     updateRecord(context.locations, record, { phase: "pinned" });
-    return restoreCheckpoint(context, record, disk);
+    return restoreCheckpoint(context, record, disk, keepOut);
   }
   if (!directory || plan.aside) {
     return { path, result: "set-aside", kept: finishWithoutMerge(context, record, disk) };
   }
   const undisturbed = mountsOf(record).length > 0 && hasLayers(context.locations, record.id);
-  const kept = behindBarrier(
-    record,
-    directory,
+  const kept = keepOut(
     (stack) => finish(context, record, disk, { stack, isResumed: true, undisturbed }),
   );
   return { path, result: "written-back", kept };
@@ -289,10 +307,29 @@ export function undoPin(context: Context, record: PinRecord): void {
   }
 }
 
-function recoverUnmounted(context: Context, record: PinRecord): Outcome {
-  const { locations } = context;
+/** Goes on from the record's phase. */
+export function recoverFromStore(
+  context: Context,
+  record: PinRecord,
+  disk: PartialDisk,
+  keepOut: KeepOut,
+): Outcome {
+  if (record.phase === "pinned" && record.scratch) markDone(context, record, disk.directory);
+  switch (record.phase) {
+    case "pinned":
+      return restoreCheckpoint(context, record, disk, keepOut);
+    case "detaching":
+    case "placing":
+      return resumeMerge(context, record, disk, keepOut);
+    case "starting":
+    case "done":
+      return ended(record, finishWithoutMerge(context, record, disk));
+  }
+}
+
+/** The last checkpoint must not be merged while newer data is in RAM that is only out of our sight. */
+function refuseRamElsewhere(locations: Locations, record: PinRecord): void {
   const { id, path, phase } = record;
-  if (phase === "pinned" && hasLayers(locations, id)) return recoverFromRam(context, record);
   const elsewhere = hasLayers(locations, id) ? undefined : findAreaHolding(id);
   if (elsewhere) {
     throw new Failure(
@@ -300,34 +337,56 @@ function recoverUnmounted(context: Context, record: PinRecord): Outcome {
         `Try again with --runtime-dir ${quote(dirname(elsewhere))}`,
     );
   }
-  if (phase === "pinned") refuseOtherNamespaces(record); // its RAM may only be out of our sight
+  if (phase === "pinned") refuseOtherNamespaces(record);
+}
+
+function recoverOwnStore(context: Context, record: PinRecord): Outcome {
+  const { locations } = context;
+  refuseRamElsewhere(locations, record);
   if (
-    record.storeIsInside && !isMountPoint(ramPaths(locations, id).disk) &&
+    record.storeIsInside && !isMountPoint(ramPaths(locations, record.id).disk) &&
     mountsOf(record).length > 0
   ) {
     using stack = new MountStack(record);
     stack.uncover(); // there is no other way to the store
   }
   using disk = openDisk(locations, record);
-  if (phase === "pinned" && record.scratch) markDone(context, record, disk.directory);
-  else if (phase === "pinned") return restoreCheckpoint(context, record, disk);
-  if (phase === "detaching" || phase === "placing") return resumeMerge(context, record, disk);
-  return ended(record, finishWithoutMerge(context, record, disk));
+  const keepOut: KeepOut = (action) => behindBarrier(record, disk.directory!, action);
+  return recoverFromStore(context, record, disk, keepOut);
 }
 
-export function recoverPin(context: Context, record: PinRecord): Outcome {
+function explainingFailure<T>(record: PinRecord, action: () => T): T {
   try {
-    followMove(context.locations, record);
-    if (viewOf(record) === undefined) return recoverUnmounted(context, record);
-    const isCovered = !viewedPin(mountsOf(record)[0]!);
-    using stack = isCovered || record.except ? new MountStack(record) : undefined;
-    if (isCovered) stack!.uncover();
-    if (record.except) rebindExceptions(context.locations, stack!);
-    return { path: record.path, result: "adopted" };
+    return action();
   } catch (error) {
     if (!(error instanceof SystemError)) throw explainBusy(error, "recover", record.path);
     throw new Failure(
       `Cannot recover ${quote(record.path)}, whose checkpoint stays. ${withNextStep(error)}`,
     );
   }
+}
+
+/** On the way it follows a directory that has moved, and mends the mounts that a kill has left on the view. */
+export function findPinState(locations: Locations, record: PinRecord): PinState {
+  return explainingFailure(record, () => {
+    followMove(locations, record);
+    if (viewOf(record) === undefined) {
+      return record.phase === "pinned" && hasLayers(locations, record.id) ? "in-ram" : "in-store";
+    }
+    const isCovered = !viewedPin(mountsOf(record)[0]!);
+    using stack = isCovered || record.except ? new MountStack(record) : undefined;
+    if (isCovered) stack!.uncover();
+    if (record.except) rebindExceptions(locations, stack!);
+    return "mounted";
+  });
+}
+
+/** Ends a pin that is not mounted, with all that is left of its data on the disk. */
+export function recoverPin(
+  context: Context,
+  record: PinRecord,
+  state: Exclude<PinState, "mounted">,
+): Outcome {
+  const recover = state === "in-ram" ? recoverFromRam : recoverOwnStore;
+  return explainingFailure(record, () => recover(context, record));
 }

@@ -14,7 +14,7 @@ export function describeOutcome({ path, result, kept, toEpoch }: Outcome): strin
   const time = toEpoch === undefined ? "" : ` at ${formatTime(toEpoch)}`;
   const name = quote(path);
   return {
-    "adopted": `${name} is still pinned`,
+    "still-pinned": `${name} is still pinned`,
     "synced": `Checkpointed ${name}`,
     "written-back": `Unpinned ${name}${kept ? "" : ": everything is on disk"}`,
     "restored": `Recovered ${name} from its last checkpoint${time}`,
@@ -36,6 +36,8 @@ export function describeKept({ path, result, kept }: Outcome): string[] {
   const warnings: Record<KeptPart, string> = {
     checkpoint: `${name} ${conflict} ${where}`,
     disk: `${name} ${conflict} ${where}`,
+    former: `${name} held other files than its checkpoint began from. They are in ` +
+      quote(join(kept.path, "former")),
     rebuilt: `A checkpoint holds only the changed parts of a file, so the files listed in ` +
       `${quote(join(kept.path, "rebuilt"))} may mix both versions`,
     refused: `${name} had names or attributes that its disk refuses. All else is written back; ` +

@@ -29,6 +29,7 @@ import {
   NeverStill,
 } from "./checkpoint/checkpoint.ts";
 import { baseOpener } from "./checkpoint/disk_copy.ts";
+import { refuseDuringBackup } from "./checks/backups.ts";
 import {
   Busy,
   explainBusy,
@@ -58,6 +59,7 @@ import { NewerPages } from "./merge/newer_pages.ts";
 import { dataInLog } from "./merge/saved_state.ts";
 import { cancelMerge, makeRoomForMerge, markDone } from "./merge/write_back.ts";
 import { flushRamDisk, hasFailedAWrite, RamDiskFailed } from "./ram_disk/write_errors.ts";
+import { hideFromBackups, showToBackups } from "./store/backup_view.ts";
 import { type Context, type Tick, ticker } from "./store/context.ts";
 import type { Disk } from "./store/disk.ts";
 import { keepUnsaved, type Kept } from "./store/kept.ts";
@@ -240,12 +242,15 @@ export function writeBackDetached(
       mounts.find((mount) => unmounted && showsSameFiles(unmounted, mount))
     );
     stopWrites(view);
+    if (!context.isShutdown) refuseDuringBackup(record, disk);
+    hideFromBackups(record, disk.store);
     beginLastMerge(context, record, disk);
   } catch (error) {
     if (isStillPinned(context, record)) {
       reconfigure(view, { rw: true });
       stack.replaceBarrier(view, () => bindExceptions(context.locations, record, view));
       cancelMerge(disk.store);
+      showToBackups(context.locations, record, disk, ticker(context, record.path, "examining"));
     }
     throw error;
   }
@@ -277,7 +282,10 @@ export function unpinMounted(context: Context, record: PinRecord): Kept | undefi
     refuseRemainingMounts((mounts) => remainingMounts(view, own, mounts)[0]);
     const watches = context.isShutdown ? undefined : watchesOn(view);
     if (watches) refuseLastingWatchers(watches);
-    if (!context.isShutdown) refuseRulesOnPin(record.path);
+    if (!context.isShutdown) {
+      refuseRulesOnPin(record.path);
+      refuseDuringBackup(record, disk);
+    }
     return whenFree((waitMs) => {
       stack.sandboxes.remember();
       using barrier = stack.newBarrier();

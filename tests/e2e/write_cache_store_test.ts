@@ -28,12 +28,14 @@ for (const flags of [[], ["--copy"]]) {
     await rig.ok("pin", ...flags, pin.directory);
     await pin.sh("echo more | tee new >>file");
     await rig.ok("sync");
-    await pin.sh("rm -r ../.ramcache-*");
+    // Unless its mount is taken away, the disk copy is in the store, where nothing can remove it.
+    await pin.sh(`${flags.length ? "umount ../.ramcache-*/disk" : ":"}; rm -r ../.ramcache-* || :`);
     const { code, stderr } = await rig.ramcache(["sync"]);
     assert.equal(code, 0, stderr);
     const told = /removed the checkpoints of/;
     assert.match(stderr, told);
     assert.match((await rig.ramcache(["status"])).stdout.replace(/\s+/g, " "), told);
+    assert.equal(await pin.sh("cat ../.ramcache-*/disk/file"), "old\n");
     await assertSurvivesCut(rig, pin);
     pin.assertClean();
   });

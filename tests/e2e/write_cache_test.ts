@@ -269,7 +269,7 @@ rootTest(
     await rig.ok("sync");
     await pin.sh("mv old new");
     await rig.ok("sync");
-    await pin.sh("rm -r .ramcache-*");
+    await pin.sh("umount .ramcache-*/disk; rm -r .ramcache-*");
     await rig.ok("unpin", `${pin.directory}/new/${name}`);
     assert.equal(pin.read(`new/${name}/file`), "x\n");
     pin.assertClean();

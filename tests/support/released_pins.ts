@@ -1,10 +1,11 @@
 // A pin that a release has made, with changes of every kind.
-const ON_DISK = `rm -rf ./*; mkdir -p a/inner b gone/kept remade
+export const ON_DISK = `rm -rf ./*; mkdir -p a/inner b gone/kept remade
   echo 1 >a/inner/f; echo 2 >b/f; echo 3 >gone/kept/f; echo 4 >gone/f; echo 5 >remade/f; echo 6 >file
   echo 7 >a/linked; ln a/linked b/linked; head -c 300K /dev/urandom >big; echo 8 >private`;
-const FIRST_CHANGES = `mv a t; mv b a; mv t b; echo more >>a/linked; echo x >>big; rm gone/f
+export const FIRST_CHANGES = `mv a t; mv b a; mv t b; echo more >>a/linked; echo x >>big; rm gone/f
   echo new >new; ln new a/new; ln -s nowhere symlink; chown 12:34 private; chmod 600 private`;
-const SECOND_CHANGES = `mv b/inner outer; mv b outer/b; mv gone/kept rescued; rm -r gone remade file
+export const SECOND_CHANGES =
+  `mv b/inner outer; mv b outer/b; mv gone/kept rescued; rm -r gone remade file
   mkdir file; echo 9 >remade; ln a/linked third; echo y | dd of=big conv=notrunc status=none`;
 
 /** Returns what its one checkpoint holds, and what the pin shows after further changes. */

@@ -18,7 +18,7 @@ const LAYERS = [
 ];
 /** The same holds inside both caches. "" stands for the top: pin.ts, unpin.ts and their like. */
 const WRITE_CACHE = ["store", "ram_disk", "checks", "view", "checkpoint", "merge", ""]
-  .concat("keeper", "wear", "auto");
+  .concat("restore", "keeper", "wear", "auto");
 const READ_CACHE = ["scan", "usage", "rank", "budget", "lock", "guard", "directories", ""];
 /** It names /proc and /sys only so that they are never scanned. */
 const EXCLUDE_LIST = "lib/config/excludes.ts";

@@ -7,15 +7,16 @@ const libc = bind({
   openat2: syscall("i32", "buffer", "buffer", "u32"),
 });
 const SYS_OPENAT2 = 437;
-const RESOLVE_NO_SYMLINKS = 4;
+const RESOLVE = { noSymlinks: 4, beneath: 8 };
 
 /** `struct open_how`: flags, mode and resolve, of 64 bits each. */
-const how = Uint32Array.of(0, 0, 0, 0, RESOLVE_NO_SYMLINKS, 0);
+const how = new Uint32Array(6);
 
-/** `shown` names the file in errors. */
+/** From a descriptor, `path` cannot lead out of that directory. `shown` names the file in errors. */
 export function openInOneCall(from: number, path: Path, flags: number, shown?: Path): Fd {
   const name = cString(path);
   how[0] = flags | O.CLOEXEC;
+  how[4] = RESOLVE.noSymlinks | (from === AT_FDCWD ? 0 : RESOLVE.beneath);
   const call = () => libc.openat2(SYS_OPENAT2, from, name, how, how.byteLength);
   return new Fd(checkBlocking(call, "open", shown), shown);
 }

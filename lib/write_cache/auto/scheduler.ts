@@ -87,7 +87,9 @@ export class WriteCache {
   start(): void {
     this.refresh();
     if (this.needsRecovery) this.#take({ action: "recover" });
-    else for (const { path } of this.pins) log.info(describeOutcome({ path, result: "adopted" }));
+    else {for (const { path } of this.pins) {
+        log.info(describeOutcome({ path, result: "still-pinned" }));
+      }}
   }
 
   /** Takes no further step. */

@@ -23,14 +23,14 @@ import type { PinRecord } from "../store/records.ts";
 import { digestOf, INDEX, type Snapshot } from "../store/snapshot.ts";
 import { captureExactly, captureFrozen, captureUnfrozen } from "./capture.ts";
 import { Contents } from "./contents.ts";
-import { freeDeletedFiles, isTight } from "./deleted_files.ts";
+import { freeDeletedFiles } from "./deleted_files.ts";
 import { baseOpener, noteDiskCopy } from "./disk_copy.ts";
 import { type FileReader, Layer } from "./layer.ts";
 import { CatalogFailed, LogCatalog, removeCatalog } from "./log_catalog.ts";
 import { cleanLog, needsNewLog } from "./log_space.ts";
 import { LogUpdate, punchGaps } from "./log_update.ts";
 import { LAYERS } from "./names.ts";
-import { fitReserve, keepLeastReserve, releaseSpace, roomToMerge } from "./reserve.ts";
+import { fitReserve, isTight, keepLeastReserve, releaseSpace, roomToMerge } from "./reserve.ts";
 
 /** Up to so many names, every checkpoint looks at all that a merge would touch on the disk. */
 const FEW_NAMES = 1000;

@@ -1,9 +1,6 @@
 // A file that is deleted in a pin stays in the disk copy until the merge, so that the disk copy is
 // whole if a checkpoint has to be set aside. On a tight disk it goes once a checkpoint has that.
-import { GiB } from "../../base/units.ts";
-import type { Fd } from "../../linux/fd.ts";
 import { syncFilesystem } from "../../linux/files/extents.ts";
-import { diskSpace } from "../../linux/files/fs.ts";
 import type { Tick } from "../store/context.ts";
 import type { Disk } from "../store/disk.ts";
 import type { Basis } from "../store/log_format.ts";
@@ -12,13 +9,6 @@ import type { LogCatalog } from "./log_catalog.ts";
 import { LogUpdate } from "./log_update.ts";
 import { basisOf, planMerge, removeDeleted } from "./merge_plan.ts";
 import { Names } from "./names.ts";
-
-const TIGHT = { share: 0.1, bytes: GiB };
-
-export function isTight(store: Fd): boolean {
-  const { freeBytes, totalBytes } = diskSpace(store.procPath);
-  return freeBytes < Math.max(totalBytes * TIGHT.share, Math.min(TIGHT.bytes, totalBytes / 2));
-}
 
 /**
  * The overlay never looks at these again, and a program that still reads one keeps its inode. A file

@@ -3,6 +3,7 @@ import { KiB, MiB } from "../../base/units.ts";
 import { type Fd, O, openAt } from "../../linux/fd.ts";
 import { nextData, punchHole } from "../../linux/files/extents.ts";
 import { diskSpace } from "../../linux/files/fs.ts";
+import { isOpenElsewhere } from "../../linux/files/lease.ts";
 import { startWriteBack } from "../../linux/files/page_cache.ts";
 import { hasErrno, SystemError } from "../../linux/libc.ts";
 import type { Tick } from "../store/context.ts";
@@ -14,6 +15,7 @@ import type { LogCatalog } from "./log_catalog.ts";
 import { Names } from "./names.ts";
 import { PageBuffer } from "./page_buffer.ts";
 import { PageTable } from "./page_table.ts";
+import { isTight } from "./reserve.ts";
 
 /** Every later commit lists a gap, so a smaller one is not worth having. */
 export const LEAST_GAP_BYTES: number = 32 * KiB;
@@ -175,7 +177,10 @@ export function punchGaps(store: Fd, catalog: LogCatalog): void {
     const blockBytes = Math.max(diskSpace(store.procPath).blockBytes, PAGE);
     for (const [first, last] of catalog.state.gaps) {
       const [start, end] = [Math.ceil(first / blockBytes) * blockBytes, last - last % blockBytes];
-      if ((nextData(log, start) ?? end) < end) punchHole(log, start, end - start);
+      if ((nextData(log, start) ?? end) >= end) continue;
+      // A backup stops at the length that the log had when it began, and needs the gaps for that.
+      if (isOpenElsewhere(log) && !isTight(store)) return;
+      punchHole(log, start, end - start);
     }
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;

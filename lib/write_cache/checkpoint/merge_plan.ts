@@ -61,7 +61,7 @@ export function stampOf(stat: Stat): string {
 }
 
 /** Where on the disk the overlay looks for a directory's other half. */
-function wantedSource(node: Node, natural: Path | undefined): Path | undefined {
+export function wantedSource(node: Node, natural: Path | undefined): Path | undefined {
   if (node.opaque) return undefined;
   if (node.redirect === undefined) return natural;
   if (node.redirect.startsWith("/")) return node.redirect.slice(1) as Path;
@@ -69,7 +69,7 @@ function wantedSource(node: Node, natural: Path | undefined): Path | undefined {
 }
 
 /** Where on the disk an entry would be if it had not been renamed. */
-function naturalPlace(sources: MergePlan["sources"], path: Path): Path | undefined {
+export function naturalPlace(sources: MergePlan["sources"], path: Path): Path | undefined {
   const above = sources.get(parentOf(path));
   return above === undefined ? undefined : child(above, basename(path));
 }

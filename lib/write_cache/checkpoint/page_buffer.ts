@@ -1,12 +1,9 @@
 // Changed pages on their way to the log. They wait in memory, so that programs do not wait for the
 // disk, and a page that changes again during a checkpoint is written once.
 import type { Tick } from "../store/context.ts";
-import type { Run } from "../store/log_format.ts";
+import { FRAME_PAGES, FRAME_PAGES_WITH_HOLES, type Run } from "../store/log_format.ts";
 import { PAGE } from "../store/pages.ts";
 
-const FRAME_PAGES = 256;
-/** Holes take no room in a frame, but they lengthen its index. */
-const FRAME_PAGES_WITH_HOLES = 4096;
 const MOST_FRAMES = 8;
 
 interface WaitingFrame {

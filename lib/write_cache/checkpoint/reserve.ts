@@ -1,5 +1,5 @@
 // Disk space set aside in a store, so that a merge can run though the disk has filled up since.
-import { KiB, MiB } from "../../base/units.ts";
+import { GiB, KiB, MiB } from "../../base/units.ts";
 import { type Fd, O, openAt } from "../../linux/fd.ts";
 import { statIfThere, unlinkAt } from "../../linux/files/beneath.ts";
 import { reserveRange, syncFilesystem } from "../../linux/files/extents.ts";
@@ -16,6 +16,14 @@ const BASE_BYTES = 2 * MiB;
 /** A name in the stage and in its place, and its lines in the plan and in one more manifest. */
 const BYTES_PER_ENTRY = 2 * KiB;
 const DISK_BLOCK_BYTES = 4 * KiB;
+
+/** A disk is tight with less than this share of it free, or these bytes unless it is very small. */
+const TIGHT = { share: 0.1, bytes: GiB };
+
+export function isTight(store: Fd): boolean {
+  const { freeBytes, totalBytes } = diskSpace(store.procPath);
+  return freeBytes < Math.max(totalBytes * TIGHT.share, Math.min(TIGHT.bytes, totalBytes / 2));
+}
 
 export function reserveSpace(store: Fd, bytes: number = 3 * MiB): void {
   using reserve = openAt(store, RESERVE, O.WRONLY | O.CREAT);

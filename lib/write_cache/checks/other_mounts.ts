@@ -1,7 +1,7 @@
 // Other ways to a directory: bind mounts, and other mount namespaces.
 import { quote } from "../../base/escape.ts";
 import { isWithin, join, normalize, type Path } from "../../base/path.ts";
-import { isPinMount, viewedPin } from "../../config/pin_names.ts";
+import { isBackupMount, isPinMount, viewedPin } from "../../config/pin_names.ts";
 import { type Mount, mountHolding } from "../../linux/mounts/mount_table.ts";
 import type { MountNamespace } from "../../linux/mounts/namespaces.ts";
 import { describeProcess } from "../../linux/process/process_tree.ts";
@@ -33,7 +33,7 @@ function parentOf(mount: Mount, mounts: readonly Mount[]): Mount | undefined {
 /** The paths at which `place`, or a part of it, shows and is not covered. */
 export function visiblePaths(place: Place, mounts: readonly Mount[]): Path[] {
   return mounts.flatMap((mount) => {
-    if (mount.device !== place.device) return [];
+    if (mount.device !== place.device || isBackupMount(mount)) return [];
     if (place.except?.some((exception) => isWithin(mount.root, exception))) return [];
     const parent = parentOf(mount, mounts);
     if (parent && isArea(parent)) return [];

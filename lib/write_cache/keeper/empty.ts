@@ -7,7 +7,7 @@ import { canBeExcepted } from "../checks/exceptions.ts";
 import { filesBeingWritten } from "../checks/known_users.ts";
 import type { Outcome, Results } from "../operations.ts";
 import { pin } from "../pin.ts";
-import { ended, recoverPin } from "../recover.ts";
+import { ended, findPinState, recoverPin } from "../recover.ts";
 import { type Context, lockPin } from "../store/context.ts";
 import { noteLeftUnpinned } from "../store/left_unpinned.ts";
 import { readAreaSpace } from "../store/ram_area.ts";
@@ -43,8 +43,8 @@ export async function emptyPin(context: Context, step: EmptyStep): Promise<Empti
   const exceptions = [...record.except ?? []];
 
   const writeBack = (): Outcome => {
-    const outcome = recoverPin(context, record);
-    if (outcome.result !== "adopted") return outcome;
+    const state = findPinState(locations, record);
+    if (state !== "mounted") return recoverPin(context, record, state);
     exceptions.push(...locateExceptions(locations, record));
     return ended(record, unpinMounted(context, record));
   };

@@ -1,8 +1,10 @@
 // The end of every pin, once there is no way back.
 import { Failure } from "../../base/errors.ts";
 import { quote } from "../../base/escape.ts";
+import { removeTreeAt } from "../../linux/files/beneath.ts";
 import { collectGarbage } from "../../linux/memory/own_memory.ts";
 import { freeRamDisk } from "../ram_disk/ram_disk.ts";
+import { DISK_LIST, hideFromBackups } from "../store/backup_view.ts";
 import type { Context } from "../store/context.ts";
 import type { PartialDisk } from "../store/disk.ts";
 import type { Kept } from "../store/kept.ts";
@@ -27,6 +29,8 @@ export function finish(
   { stack, isResumed = false, undisturbed = false }: MergeAccess,
 ): Kept | undefined {
   try {
+    hideFromBackups(record, disk.store);
+    if (disk.store) removeTreeAt(disk.store, DISK_LIST); // the disk copy is about to differ from it
     if (record.phase === "detaching" || record.phase === "placing") {
       collectGarbage(); // the merge reads its plan anew
       kindOf(record).runMerge(context, record, disk, { isResumed, undisturbed });

@@ -15,7 +15,7 @@ import type { BaseOpener } from "../checkpoint/contents.ts";
 import type { Tick } from "../store/context.ts";
 import { differences } from "../store/file_data.ts";
 import { type FrameList, newFrameList, PageMarks } from "../store/live_frames.ts";
-import { type Frame, LOG } from "../store/log_format.ts";
+import { type Frame, FRAME_PAGES, LOG } from "../store/log_format.ts";
 import { readPayload } from "../store/log_reader.ts";
 import { PAGE } from "../store/pages.ts";
 import {
@@ -27,8 +27,6 @@ import {
   type Snapshot,
 } from "../store/snapshot.ts";
 import { dataInLog, NEWER_PAGES, type SavedState } from "./saved_state.ts";
-
-const FRAME_PAGES = 256;
 
 type Run = Frame["runs"][number];
 

@@ -152,7 +152,7 @@ function findByPath(
     : undefined;
 }
 
-function findStore(home: Fd, record: PinRecord): Fd | undefined {
+export function findStore(home: Fd, record: PinRecord): Fd | undefined {
   const path = join(record.home, record.storeName);
   if (!usesHandles(record)) {
     const isStore = ({ kind, uid, birthNs }: Stat) =>
@@ -206,7 +206,8 @@ export function openDisk(
   close();
   throw new Failure(
     `Cannot find ${quote(record.path)} or its checkpoint in ${quote(record.home)}. ` +
-      `Mount its disk and try again; if it is gone for good, remove ` +
+      "Mount its disk and try again; if it was restored from a backup, run `ramcache recover " +
+      "--root` on it; if it is gone for good, remove " +
       quote(recordFile(locations, record.id)),
   );
 }

@@ -6,7 +6,7 @@ import type { Path } from "../../base/path.ts";
 import { pathSchema } from "../../base/stored.ts";
 import { KiB } from "../../base/units.ts";
 import { type Fd, O, openAt } from "../../linux/fd.ts";
-import { ensureDirectoryAt, statIfThere } from "../../linux/files/beneath.ts";
+import { ensureDirectoryAt, openBeneath, statIfThere } from "../../linux/files/beneath.ts";
 import { punchHole, truncate, writeAt } from "../../linux/files/extents.ts";
 import { unless } from "../../linux/libc.ts";
 import type { Tick } from "./context.ts";
@@ -52,14 +52,14 @@ function applyPatches(store: Fd, { generation, patches, contents }: Manifest, ti
     if (patchFile!.readAt(bytes, patchOffset) < length) {
       throw new Failure("its patch file is cut short");
     }
-    using file = openAt(objects, object, O.WRONLY);
+    using file = openBeneath(objects, object, O.WRONLY);
     if (length > 0) writeAt(file, bytes, block * BLOCK_BYTES);
     else punchHole(file, block * BLOCK_BYTES, BLOCK_BYTES);
     tick();
   }
   for (const { object, size } of Object.values(contents)) {
     if (statIfThere(objects, object)?.size === size) continue;
-    using file = openAt(objects, object, O.WRONLY);
+    using file = openBeneath(objects, object, O.WRONLY);
     truncate(file, size);
   }
 }

@@ -32,8 +32,16 @@ const MAX_STEM_BYTES = 240;
  * - refused: descriptions of what the disk cannot hold
  * - incomplete: the names of files that a power cut caught on their way from RAM
  * - unsaved: the files of a RAM disk that has failed
+ * - former: what a restored backup had in the pin's place
  */
-export type KeptPart = "checkpoint" | "disk" | "rebuilt" | "refused" | "incomplete" | "unsaved";
+export type KeptPart =
+  | "checkpoint"
+  | "disk"
+  | "rebuilt"
+  | "refused"
+  | "incomplete"
+  | "unsaved"
+  | "former";
 
 export interface Kept {
   path: Path;
@@ -92,6 +100,12 @@ function freeName(directory: Fd, wanted: string): Path {
 export function keepFile(store: Fd, parent: Fd, name: Path, path: Path): void {
   using directory = openKept(store, "disk", path.split("/").slice(0, -1));
   renameAt(parent, name, directory, freeName(directory, name));
+}
+
+/** Moves `name` in `parent` to the kept directory, where it is called `keptName`. */
+export function keepFormer(store: Fd, parent: Fd, name: Path, keptName: Path): void {
+  using directory = openKept(store, "former");
+  renameAt(parent, name, directory, freeName(directory, keptName));
 }
 
 /** An entry as `nodesOf` gives it, with its path in the pin if it has one. */

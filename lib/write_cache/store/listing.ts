@@ -103,14 +103,19 @@ export function namesIn(top: Fd, path: Path, { storeName }: PinRecord): Iterator
   return names.keys().filter((name) => path !== TOP || name !== storeName);
 }
 
-/** Every path of the disk copy, each directory before what it holds. */
-export function* walk(top: Fd, record: PinRecord): Generator<{ path: Path; stat: Stat }> {
+/** Every path of the disk copy, each directory before what it holds. `file` lasts until the next. */
+export function* walk(
+  top: Fd,
+  record: PinRecord,
+  notEntered: readonly Path[] = [],
+): Generator<{ path: Path; stat: Stat; file: Fd }> {
   for (const queue = [TOP]; queue.length > 0;) {
     const path = queue.pop()!;
-    const stat = statEntry(top, path);
-    if (stat === undefined) continue;
-    yield { path, stat };
-    if (stat.kind !== "directory") continue;
+    using file = unless(NOT_THERE, () => openEntry(top, path, O.PATH));
+    if (file === undefined) continue;
+    const stat = fstat(file);
+    yield { path, stat, file };
+    if (stat.kind !== "directory" || notEntered.includes(path)) continue;
     for (const name of namesIn(top, path, record)) queue.push(child(path, name));
   }
 }

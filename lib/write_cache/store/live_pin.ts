@@ -6,6 +6,7 @@ import { join } from "../../base/path.ts";
 import type { Locations } from "../../config/locations.ts";
 import type { Fd } from "../../linux/fd.ts";
 import { statIfThere } from "../../linux/files/beneath.ts";
+import { hasBeenEmptied, hideFromBackups } from "./backup_view.ts";
 import { createStore, type Disk, flushDisk, identifyStore, openDisk } from "./disk.ts";
 import { hasLayers } from "./ram_area.ts";
 import { areaPath } from "./ram_layout.ts";
@@ -23,7 +24,9 @@ export function openLiveDisk(locations: Locations, record: PinRecord): Disk & Di
     );
   }
   const found = openDisk(locations, record);
-  if (found.directory && found.store) return found as Disk & Disposable;
+  if (found.directory && found.store && !hasBeenEmptied(found.store)) {
+    return found as Disk & Disposable;
+  }
   using disk = found;
   if (!disk.directory) {
     throw new Failure(
@@ -32,11 +35,14 @@ export function openLiveDisk(locations: Locations, record: PinRecord): Disk & Di
       }: its disk copy has been removed. Copy the directory's files elsewhere`,
     );
   }
-  remakeStore(locations, record, disk.home);
+  hideFromBackups(record, disk.store);
+  if (!disk.store) remakeStore(locations, record, disk.home);
+  updateRecord(locations, record, { storeRemadeAtEpoch: Date.now() / 1000 });
+  log.warn(describeRemadeStore(record));
   return openLiveDisk(locations, record);
 }
 
-/** The checkpoint that follows finds no log to add to, and so is a whole one. */
+/** The checkpoint that follows finds no log to add to, and so is a whole one. The caller saves `record`. */
 function remakeStore(locations: Locations, record: PinRecord, home: Fd): void {
   // A backup may have brought an old store back. One inside the pin is hidden only under its name.
   if (!record.storeIsInside && statIfThere(home, record.storeName)) {
@@ -44,9 +50,7 @@ function remakeStore(locations: Locations, record: PinRecord, home: Fd): void {
   }
   using store = createStore(home, record);
   flushDisk(store);
-  const storeRemadeAtEpoch = Date.now() / 1000;
-  updateRecord(locations, record, { ...identifyStore(record, store), storeRemadeAtEpoch });
-  log.warn(describeRemadeStore(record));
+  Object.assign(record, identifyStore(record, store));
 }
 
 function describeRemadeStore({ path, home, storeName }: PinRecord): string {

@@ -16,22 +16,30 @@ import type { Path } from "../../base/path.ts";
 import { pathSchema } from "../../base/stored.ts";
 import { PAGE } from "./pages.ts";
 import { ENTRY } from "./snapshot.ts";
+import { wholeNumber } from "./stored_files.ts";
 
 export const LOG = "checkpoint.log" as Path;
+/** An empty file beside the log. It tells a backup that left out `*.log` from a pin with no checkpoint. */
+export const HAS_LOG = "has-checkpoint" as Path;
 export const LOG_VERSION = 3;
 export const MAGIC = 0x32474f4c; // "LOG2"
 export const FRAME_HEADER_BYTES = 16;
 
+/** The most pages with data in one frame. */
+export const FRAME_PAGES = 256;
+/** Holes take no room in a frame, but they lengthen its index. */
+export const FRAME_PAGES_WITH_HOLES = 4096;
+
 /** The kernel's clock cannot be set later than this. */
 const LATEST_EPOCH = 2 ** 63 / 1e9;
 
-export const LOG_HEADER = v.object({ id: v.string() });
+export const LOG_HEADER = v.object({ version: v.number(), id: v.string() });
 
 /** Pages of one content that follow each other. Unless they are a hole, the payload has them. */
 const RUN = v.object({
-  content: v.number(),
-  page: v.number(),
-  count: v.number(),
+  content: wholeNumber,
+  page: wholeNumber,
+  count: wholeNumber,
   hole: v.boolean(),
 });
 export type Run = v.InferOutput<typeof RUN>;
@@ -45,7 +53,7 @@ const CHANGES = v.object({ removed: v.array(pathSchema), changed: v.array(ENTRY)
 export type Changes = v.InferOutput<typeof CHANGES>;
 
 /** From the end of a frame or of the header, up to the start of a frame. */
-const GAP = v.tuple([v.number(), v.number()]);
+const GAP = v.tuple([wholeNumber, wholeNumber]);
 export type Gap = v.InferOutput<typeof GAP>;
 
 const COMMIT = v.object({
@@ -59,11 +67,20 @@ const COMMIT = v.object({
 });
 export type Commit = v.InferOutput<typeof COMMIT>;
 
-/** `start` is where the frame's checkpoint begins. */
+const PART_OF_CHECKPOINT = {
+  /** Where the checkpoint begins. */
+  start: wholeNumber,
+  /**
+   * A random number, which format 2 lacks. A checkpoint that fails is written over by the next, and a
+   * backup that reads the log meanwhile can get frames of both.
+   */
+  attempt: v.optional(v.number()),
+};
+
 export const FRAME_INDEX = v.union([
-  v.object({ start: v.number(), runs: v.array(RUN), checksum: v.number() }),
-  v.object({ start: v.number(), ...CHANGES.entries, continues: v.literal(true) }),
-  v.object({ start: v.number(), ...CHANGES.entries, ...COMMIT.entries }),
+  v.object({ ...PART_OF_CHECKPOINT, runs: v.array(RUN), checksum: v.number() }),
+  v.object({ ...PART_OF_CHECKPOINT, ...CHANGES.entries, continues: v.literal(true) }),
+  v.object({ ...PART_OF_CHECKPOINT, ...CHANGES.entries, ...COMMIT.entries }),
 ]);
 export type FrameIndex = v.InferOutput<typeof FRAME_INDEX>;
 

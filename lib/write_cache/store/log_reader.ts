@@ -1,9 +1,11 @@
-import { crc32, zstdDecompressSync } from "node:zlib";
-import * as v from "valibot";
+import { crc32 } from "node:zlib";
 import { parseStored, UnreadableFile } from "../../base/stored.ts";
+import { MiB } from "../../base/units.ts";
 import { type Fd, O, openAt } from "../../linux/fd.ts";
+import { nextData } from "../../linux/files/extents.ts";
 import { fstat } from "../../linux/files/stat.ts";
 import { unless } from "../../linux/libc.ts";
+import { unpack, unpackJson } from "./compressed.ts";
 import type { Tick } from "./context.ts";
 import { type FrameList, FrameStack } from "./live_frames.ts";
 import {
@@ -12,6 +14,8 @@ import {
   type Frame,
   FRAME_HEADER_BYTES,
   FRAME_INDEX,
+  FRAME_PAGES,
+  FRAME_PAGES_WITH_HOLES,
   type FrameIndex,
   indexChecksum,
   LOG,
@@ -21,9 +25,15 @@ import {
   nextPageAt,
 } from "./log_format.ts";
 import { PAGE } from "./pages.ts";
-import { newNodeTable, type Snapshot, snapshotOf } from "./snapshot.ts";
+import { isLayer, newNodeTable, type Snapshot, snapshotOf } from "./snapshot.ts";
 
 const SEARCH_BYTES = 64 * PAGE;
+/** More than the writer puts in one frame. An index has 128 KiB of entries, or 30 bytes for each gap. */
+const FRAME_LIMITS = { indexBytes: 16 * MiB, pages: FRAME_PAGES_WITH_HOLES };
+/** Release 0.2.0 was limited only by the longest string and the largest Map that the runtime has. */
+const FRAME_LIMITS_OF_FORMAT_2 = { indexBytes: 511 * MiB, pages: 2 ** 24 };
+/** zstd makes what it cannot compress a little longer. */
+const MAX_PAYLOAD_BYTES = 2 * FRAME_PAGES * PAGE;
 
 interface LastCheckpoint {
   commit: Commit;
@@ -45,9 +55,9 @@ function readBytes(file: Fd, offset: number, length: number): Uint8Array<ArrayBu
   return bytes.subarray(0, file.readAt(bytes, offset));
 }
 
-export function readLogId(file: Fd): string {
+export function readLogHeader(file: Fd): { version: number; id: string } {
   const [line] = new TextDecoder().decode(readBytes(file, 0, PAGE)).split("\n");
-  return parseStored(line!, { versions: [2, LOG_VERSION], schema: LOG_HEADER }, file.path!).id;
+  return parseStored(line!, { versions: [2, LOG_VERSION], schema: LOG_HEADER }, file.path!);
 }
 
 function damaged(file: Fd, offset: number): UnreadableFile {
@@ -57,11 +67,14 @@ function damaged(file: Fd, offset: number): UnreadableFile {
 /** The pages of a frame. */
 export function readPayload(
   file: Fd,
-  { offset, length, checksum }: Frame,
+  { offset, length, checksum, runs }: Frame,
 ): Uint8Array<ArrayBuffer> {
-  const packed = readBytes(file, offset, length);
-  if (crc32(packed) !== checksum) throw damaged(file, offset);
-  return zstdDecompressSync(packed) as Uint8Array<ArrayBuffer>;
+  const packed = readBytes(file, offset, Math.min(length, MAX_PAYLOAD_BYTES));
+  const pages = crc32(packed) === checksum && unpack(packed, FRAME_PAGES * PAGE);
+  if (!pages || runs.some(({ hole, at, count }) => !hole && (at + count) * PAGE > pages.length)) {
+    throw damaged(file, offset);
+  }
+  return pages;
 }
 
 /** A frame whose index is intact. `offset` and `length` are those of its payload. */
@@ -69,6 +82,10 @@ interface Found {
   index: FrameIndex;
   offset: number;
   length: number;
+}
+
+function pagesIn(index: FrameIndex): number {
+  return "runs" in index ? index.runs.reduce((pages, { count }) => pages + count, 0) : 0;
 }
 
 function asFrame({ index, offset, length }: Found): Frame | undefined {
@@ -85,10 +102,13 @@ function asFrame({ index, offset, length }: Found): Frame | undefined {
 export class LogReader {
   readonly id: string;
   readonly #size: number;
+  readonly #limits: typeof FRAME_LIMITS;
   #scratch = new Uint8Array(0);
 
   constructor(readonly file: Fd, readonly tick: Tick) {
-    this.id = readLogId(file);
+    const { version, id } = readLogHeader(file);
+    this.id = id;
+    this.#limits = version === 2 ? FRAME_LIMITS_OF_FORMAT_2 : FRAME_LIMITS;
     this.#size = fstat(file).size;
   }
 
@@ -105,11 +125,14 @@ export class LogReader {
     const [magic, indexBytes = 0, length = 0, checksum] = header;
     const payloadAt = offset + FRAME_HEADER_BYTES + indexBytes;
     if (magic !== MAGIC || payloadAt + length > this.#size) return undefined;
+    if (indexBytes > this.#limits.indexBytes || length > MAX_PAYLOAD_BYTES) return undefined;
     const packed = this.#read(offset + FRAME_HEADER_BYTES, indexBytes);
     if (indexChecksum(this.id, offset, length, packed) !== checksum) return undefined;
-    const parsed = v.safeParse(FRAME_INDEX, JSON.parse(zstdDecompressSync(packed).toString()));
-    if (!parsed.success) throw damaged(this.file, offset);
-    return { index: parsed.output, offset: payloadAt, length };
+    const index = unpackJson(packed, FRAME_INDEX, this.#limits.indexBytes);
+    if (index === undefined || pagesIn(index) > this.#limits.pages) {
+      throw damaged(this.file, offset);
+    }
+    return { index, offset: payloadAt, length };
   }
 
   #isIntact({ index, offset, length }: Found): boolean {
@@ -126,7 +149,9 @@ export class LogReader {
 
   /** Undefined if what begins there is not a whole checkpoint. */
   #checkpointAt(start: number): LastCheckpoint | undefined {
-    for (let found = this.#index(start); found; found = this.#index(found.offset + found.length)) {
+    const first = this.#index(start);
+    for (let found = first; found; found = this.#index(found.offset + found.length)) {
+      if (found.index.attempt !== first!.index.attempt) break;
       if ("gaps" in found.index) {
         return { commit: found.index, start, end: nextPageAt(found.offset) };
       }
@@ -135,10 +160,21 @@ export class LogReader {
     return undefined;
   }
 
+  /** The end of the last page before `end` that is no hole. It bisects, since a hole may be terabytes long. */
+  #endOfData(end: number = nextPageAt(this.#size)): number {
+    let start = 0;
+    for (let step = PAGE; end > start; step = nextPageAt((end - start) / 2)) {
+      const data = nextData(this.file, end - step) ?? end;
+      if (data < end) start = nextPageAt(data + 1);
+      else end -= step;
+    }
+    return end;
+  }
+
   /** Where checkpoints begin, from the end of the file backwards. */
   *#starts(): Generator<number> {
     const words = new Uint32Array(SEARCH_BYTES / 4);
-    for (let end = nextPageAt(this.#size); end > PAGE; end -= SEARCH_BYTES) {
+    for (let end = this.#endOfData(); end > PAGE; end = this.#endOfData(end - SEARCH_BYTES)) {
       this.tick();
       const first = Math.max(end - SEARCH_BYTES, PAGE);
       this.file.readAt(new Uint8Array(words.fill(0).buffer), first);
@@ -164,11 +200,16 @@ export class LogReader {
   /** The frames up to the end of `last`, but for those in its gaps. */
   *framesOf(last: LastCheckpoint): Generator<Found> {
     const gaps = new Map(last.commit.gaps);
+    let before: FrameIndex | undefined;
     for (let [offset, start] = [PAGE, PAGE]; offset < last.end;) {
       offset = Math.max(gaps.get(offset) ?? 0, offset);
       const found = this.#index(offset);
       start = found?.index.start ?? start;
       if (!found || (start < last.start && !this.#isIntact(found))) throw damaged(this.file, start);
+      if (before?.start === start && before.attempt !== found.index.attempt) {
+        throw damaged(this.file, start);
+      }
+      before = found.index;
       yield found;
       offset = found.offset + found.length;
       if ("gaps" in found.index) start = offset = nextPageAt(offset);
@@ -191,7 +232,7 @@ export function readLog(store: Fd, tick: Tick): LogContents | undefined {
       for (const { path, node } of found.index.changed) nodes.set(path, node);
     }
   }
-  if (nodes.size === 0) throw damaged(file, last.start);
+  if (!isLayer(nodes)) throw damaged(file, last.start);
   return {
     snapshot: snapshotOf(nodes),
     basis: last.commit.basis,

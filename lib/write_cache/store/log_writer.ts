@@ -1,4 +1,5 @@
 import { Buffer } from "node:buffer";
+import { randomInt } from "node:crypto";
 import { crc32, zstdCompressSync } from "node:zlib";
 import { Failure, ignoring } from "../../base/errors.ts";
 import type { Path } from "../../base/path.ts";
@@ -11,6 +12,7 @@ import { unless } from "../../linux/libc.ts";
 import {
   type Changes,
   type Commit,
+  HAS_LOG,
   indexChecksum,
   LOG,
   LOG_VERSION,
@@ -18,7 +20,7 @@ import {
   nextPageAt,
   type Run,
 } from "./log_format.ts";
-import { readLogId } from "./log_reader.ts";
+import { readLogHeader } from "./log_reader.ts";
 import { PAGE } from "./pages.ts";
 import { randomName } from "./records.ts";
 
@@ -34,7 +36,7 @@ export interface LogEnd {
 export function hasLog(store: Fd, { id, bytes }: LogEnd): boolean {
   using file = unless(["ENOENT"], () => openAt(store, LOG, O.RDONLY | O.NOATIME));
   return file !== undefined && fstat(file).size >= bytes &&
-    ignoring(Failure, () => readLogId(file)) === id;
+    ignoring(Failure, () => readLogHeader(file).id) === id;
 }
 
 /** The bytes of the log that a frame takes. */
@@ -49,6 +51,7 @@ export class LogWriter implements Disposable {
   /** Where the checkpoint begins. */
   readonly start: number;
   readonly #id: string;
+  readonly #attempt = randomInt(2 ** 32);
   #offset: number;
   #isCommitted = false;
 
@@ -78,7 +81,8 @@ export class LogWriter implements Disposable {
       this.#pad();
     }
     const offset = this.#offset;
-    const packed = zstdCompressSync(Buffer.from(JSON.stringify({ start: this.start, ...index })));
+    const json = JSON.stringify({ start: this.start, attempt: this.#attempt, ...index });
+    const packed = zstdCompressSync(Buffer.from(json));
     const checksum = indexChecksum(this.#id, offset, payload.length, packed);
     const header = Uint32Array.of(MAGIC, packed.length, payload.length, checksum);
     this.#write(Buffer.concat([new Uint8Array(header.buffer), packed]));
@@ -103,6 +107,7 @@ export class LogWriter implements Disposable {
     this.#isCommitted = true;
     if (this.end === undefined) {
       this.file.sync(); // see replaceFile
+      unless(["ENOSPC", "EDQUOT"], () => openAt(this.store, HAS_LOG, O.WRONLY | O.CREAT).close());
       this.store.sync();
     }
     advise(this.file, "dontNeed"); // only a merge reads it

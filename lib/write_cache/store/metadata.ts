@@ -10,11 +10,13 @@ import {
   setXattr,
   type Xattrs,
 } from "../../linux/files/attributes.ts";
+import { NOT_THERE } from "../../linux/files/beneath.ts";
 import { changeMode, diskSpace } from "../../linux/files/fs.ts";
 import { FLAG, readFlags, setFlags } from "../../linux/files/inode_flags.ts";
 import { fstat } from "../../linux/files/stat.ts";
 import { hasErrno, type SystemError, unless } from "../../linux/libc.ts";
-import type { Node } from "./snapshot.ts";
+import { openEntry } from "./listing.ts";
+import type { Entry, Node } from "./snapshot.ts";
 
 /** Those that a program can see and remove through the overlay. */
 const REMOVABLE = /^(user\.|system\.posix_acl_|trusted\.(?!overlay\.)|security\.(?!selinux$))/;
@@ -78,6 +80,19 @@ export function tryOrRefuse(
 export function changeFlags(file: Fd, change: (flags: number) => number): void {
   using readable = open(file.procPath, O.RDONLY | O.NOATIME);
   setFlags(readable, change(readFlags(readable)));
+}
+
+/** Sets or clears the flags that make a node immutable or append-only. `top` is what the paths are in. */
+export function setProtection(top: Fd, entries: Iterable<Entry>, isOn: boolean): void {
+  for (const { path, node } of entries) {
+    const flags = (node.flags ?? 0) & PROTECTING;
+    if (flags === 0) continue;
+    unless([...NOT_THERE, "EINVAL", "ENOTTY", "EOPNOTSUPP"], () => {
+      using file = openEntry(top, path, O.PATH);
+      if (fstat(file).kind !== node.kind) return;
+      changeFlags(file, (present) => isOn ? present | flags : present & ~PROTECTING);
+    });
+  }
 }
 
 export function readInheritance(directory: Fd): Inheritance {

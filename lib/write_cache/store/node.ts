@@ -4,7 +4,10 @@ import { type Codec, jsonCodec } from "../../base/packed_map.ts";
 import { pathSchema } from "../../base/stored.ts";
 import type { Xattrs } from "../../linux/files/attributes.ts";
 import { FILE_KINDS } from "../../linux/files/stat.ts";
-import { handleSchema, integerText } from "./stored_files.ts";
+import { handleSchema, integerText, wholeNumber } from "./stored_files.ts";
+
+/** A `struct file_handle`, with its header. */
+const MAX_HANDLE_BYTES = 136;
 
 export const xattrsSchema: v.GenericSchema<Xattrs> = v.record(v.string(), v.string());
 
@@ -15,7 +18,7 @@ export const NODE = v.object({
   uid: v.number(),
   gid: v.number(),
   mode: v.number(),
-  size: v.number(),
+  size: wholeNumber,
   atimeNs: integerText,
   mtimeNs: integerText,
   ctimeNs: integerText,
@@ -27,7 +30,7 @@ export const NODE = v.object({
   /** A directory that shows nothing of the disk. */
   opaque: v.optional(v.literal(true)),
   /** The inode on the disk that this was copied from. */
-  origin: v.optional(handleSchema),
+  origin: v.optional(v.pipe(handleSchema, v.maxLength(2 * MAX_HANDLE_BYTES))),
   /** Where on the disk a renamed directory came from: a name, or a path from "/". */
   redirect: v.optional(pathSchema),
   /** A file that has no holes. */
@@ -38,9 +41,9 @@ export const NODE = v.object({
    * The file on the disk that this one is a change of, as it was when the two were compared.
    * A copy pin names it by its path, in hexadecimal.
    */
-  base: v.optional(v.object({ handle: handleSchema, ctimeNs: integerText, size: v.number() })),
+  base: v.optional(v.object({ handle: handleSchema, ctimeNs: integerText, size: wholeNumber })),
   /** The number under which the log has the pages that differ from `base`, or from nothing. */
-  content: v.optional(v.number()),
+  content: v.optional(wholeNumber),
   /** In format 1: the file in the store that has all of it. */
   object: v.optional(pathSchema),
 });
@@ -136,7 +139,7 @@ function encode(node: Node): Uint8Array {
   toggleTimes();
   let end = AT.end;
   if (origin) {
-    bytes[end] = bytes.subarray(end + 1).setFromHex(origin).written; // a handle has at most 136
+    bytes[end] = bytes.subarray(end + 1).setFromHex(origin).written;
     end += 1 + bytes[end]!;
   }
   if (base) {

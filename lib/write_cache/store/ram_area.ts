@@ -17,7 +17,7 @@ import {
 import { pagesIn } from "../../linux/files/page_cache.ts";
 import { fstat, stat } from "../../linux/files/stat.ts";
 import { PAGE_BYTES, unless } from "../../linux/libc.ts";
-import { bindMount } from "../../linux/mounts/bind_mount.ts";
+import { bindMount, remount } from "../../linux/mounts/bind_mount.ts";
 import { readMounts } from "../../linux/mounts/mount_table.ts";
 import {
   attach,
@@ -133,6 +133,22 @@ export function bindInArea(source: Fd, path: Path, flags: readonly string[]): vo
   removeMount(path);
   createMountPoint(path, source);
   bindMount(source, path, flags);
+}
+
+/**
+ * A private bind mount with `flags`, attached nowhere. Before Linux 5.12 only an attached mount can
+ * be given flags, so it lies at `scratch` for a moment.
+ */
+export function cloneWithFlags(source: Fd, scratch: Path, flags: readonly string[]): Fd {
+  removeMount(scratch);
+  using bind = cloneMount(source);
+  try {
+    mountPrivately(bind, scratch);
+    remount(scratch, flags);
+    return cloneMount(bind);
+  } finally {
+    removeMount(scratch);
+  }
 }
 
 /** Undefined while nothing is pinned. */

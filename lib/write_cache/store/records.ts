@@ -12,7 +12,7 @@ import { ensureDirectory, exists, removeFile, syncDirectory } from "../../linux/
 import { unless } from "../../linux/libc.ts";
 import { handleSchema, integerText, readStored, writeStored } from "./stored_files.ts";
 
-const RECORD = v.object({
+export const RECORD = v.object({
   /** Raised when the store gets anything that an earlier release cannot read. */
   version: v.number(),
   id: v.pipe(v.string(), v.regex(/^[0-9a-f]{16}$/)),

@@ -3,21 +3,24 @@
 //   file    a line of JSON with the version and the head, blocks, and a last block of `null`
 //   block   its length and its CRC-32, of 32 bits and little-endian; then [list, rows] in JSON and zstd
 import { Buffer } from "node:buffer";
-import { crc32, zstdCompressSync, zstdDecompressSync } from "node:zlib";
+import { crc32, zstdCompressSync } from "node:zlib";
 import * as v from "valibot";
 import type { Path } from "../../base/path.ts";
 import { parseStored, UnreadableFile } from "../../base/stored.ts";
-import { KiB } from "../../base/units.ts";
+import { KiB, MiB } from "../../base/units.ts";
 import { type Fd, O, open } from "../../linux/fd.ts";
 import { replaceFile } from "../../linux/files/fs.ts";
 import { fstat } from "../../linux/files/stat.ts";
 import { unless } from "../../linux/libc.ts";
+import { unpackJson } from "./compressed.ts";
 
 const VERSION = 3;
 const MAX_HEAD_BYTES = 4 * KiB;
 const BLOCK_HEADER_BYTES = 8;
 /** Below the size at which V8 gives a string pages of its own, which it is slow to free. */
 const BLOCK_CHARACTERS = 96 * KiB;
+/** A block ends with the row that fills it. The longest row is a frame of format 2 that is all holes. */
+const MAX_BLOCK_BYTES = 64 * MiB;
 const BLOCK = v.nullable(v.tuple([v.string(), v.array(v.unknown())]));
 
 /** Takes one row of a list. Returns false if the row is not what it should be. */
@@ -77,7 +80,7 @@ export function readRows<T>(
   const damaged = () => new UnreadableFile(shown, `it is damaged before byte ${offset}`, true);
   const { size } = fstat(file);
   const take = (length: number) => {
-    if ((offset += length) > size) throw damaged();
+    if ((offset += length) > size || length > MAX_BLOCK_BYTES) throw damaged();
     const bytes = new Uint8Array(length);
     file.readAt(bytes, offset - length);
     return bytes;
@@ -86,9 +89,10 @@ export function readRows<T>(
     const [length, checksum] = new Uint32Array(take(BLOCK_HEADER_BYTES).buffer);
     const packed = take(length!);
     if (length === 0 || crc32(packed) !== checksum) throw damaged();
-    const block = v.parse(BLOCK, JSON.parse(zstdDecompressSync(packed).toString()));
+    const block = unpackJson(packed, BLOCK, MAX_BLOCK_BYTES);
+    if (block === undefined) throw damaged();
     if (block === null) return head;
     const [name, rows] = block;
-    if (!rows.every((row) => sinks[name]?.(row))) throw damaged();
+    if (!rows.every((row) => Object.hasOwn(sinks, name) && sinks[name]!(row))) throw damaged();
   }
 }

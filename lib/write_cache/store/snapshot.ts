@@ -92,6 +92,20 @@ export function isIndexName(name: Path): boolean {
   return INDEX_NAME.test(name);
 }
 
+/** Whether the table is a tree below `upper`, with an index beside it, as every checkpoint's is. */
+export function isLayer(table: NodeTable): boolean {
+  let knownDirectory = UPPER;
+  for (const [path, node] of table) {
+    const [parent, name] = [parentOf(path), basename(path)];
+    if (node.kind === "symlink" && !node.target) return false;
+    if (path === UPPER || (parent === INDEX && isIndexName(name))) continue;
+    if (!isWithin(parent, UPPER) || ["", ".", ".."].includes(name)) return false;
+    if (parent !== knownDirectory && table.get(parent)?.kind !== "directory") return false;
+    knownDirectory = parent;
+  }
+  return table.get(UPPER)?.kind === "directory";
+}
+
 function decodeHandle(encoded: Uint8Array): InodeHandle {
   return makeHandle(encoded[OVL_FB.type]!, encoded.subarray(OVL_FB.handle));
 }
@@ -138,6 +152,11 @@ export function describe(stat: Stat, stored: Xattrs, flags?: number): Node {
 /** A row of a table, with its path from the directory that holds the layers. */
 export function entryAt(table: NodeTable, row: number): Entry {
   return { path: table.keyAt(row), node: table.valueAt(row) };
+}
+
+/** All rows of a table, in the order in which they were put there. */
+export function entriesIn(table: NodeTable): Rows<Entry> {
+  return new Rows(Uint32Array.from(table.rows()), (row) => entryAt(table, row));
 }
 
 /** Every node, with its path from the directory that holds the layers. */

@@ -7,7 +7,12 @@ import { replaceFile } from "../../linux/files/fs.ts";
 import { unless } from "../../linux/libc.ts";
 
 /** For what a JSON number cannot hold: inode numbers, and times in nanoseconds. */
-export const integerText: v.GenericSchema<string> = v.pipe(v.string(), v.regex(/^-?\d+$/));
+export const integerText: v.GenericSchema<string> = v.pipe(v.string(), v.regex(/^-?\d{1,30}$/));
+export const wholeNumber: v.GenericSchema<number> = v.pipe(
+  v.number(),
+  v.safeInteger(),
+  v.minValue(0),
+);
 export const handleSchema: v.GenericSchema<string> = v.pipe(
   v.string(),
   v.regex(/^([0-9a-f]{2})+$/),
@@ -15,7 +20,8 @@ export const handleSchema: v.GenericSchema<string> = v.pipe(
 
 /** Undefined if there is no such file. `shown` names it in errors. */
 export function readStored<T>(file: Path, format: Format<T>, shown: Path = file): T | undefined {
-  using opened = unless(["ENOENT"], () => open(file, O.RDONLY | O.NOATIME)); // a read must not write
+  // A read must not write an access time, nor wait for a pipe.
+  using opened = unless(["ENOENT"], () => open(file, O.RDONLY | O.NOATIME | O.NONBLOCK));
   return opened && parseStoredFile(opened, format, shown);
 }
 

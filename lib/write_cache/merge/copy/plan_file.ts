@@ -6,12 +6,11 @@ import type { Fd } from "../../../linux/fd.ts";
 import { FRAME } from "../../store/log_format.ts";
 import { rowSink } from "../../store/row_file.ts";
 import {
+  entriesIn,
   ENTRY,
   type Entry,
-  entryAt,
   firstNames,
   newNodeTable,
-  type NodeTable,
   Rows,
 } from "../../store/snapshot.ts";
 import { readFromStore } from "../../store/stored_files.ts";
@@ -52,10 +51,6 @@ const FORMAT_2 = v.object({
 export function writeCopyPlan(store: Fd, plan: CopyPlan): void {
   const { entries, originals, removals, isTight } = plan;
   writePlanFile(store, { isTight }, plan, { entries, originals, removals });
-}
-
-function entriesIn(table: NodeTable): Rows<Entry> {
-  return new Rows(Uint32Array.from(table.rows()), (row) => entryAt(table, row));
 }
 
 export function readCopyPlan(store: Fd): CopyPlan | undefined {

@@ -29,6 +29,8 @@ function entry(content, pages) {
   return { path: `upper/${content}`, node: { ...node, ...times, ...owner } };
 }
 
+const TOP = { path: "upper", node: { ...entry(2, 0).node, kind: "directory" } };
+
 /** Returns, for each checkpoint, where it ends and what the two files hold. */
 function writeHistory(store, checkpoints) {
   const files = [0, 1].map(() => Array(PAGES).fill(0));
@@ -46,14 +48,17 @@ function writeHistory(store, checkpoints) {
       if (index % 7 === 6) buffer.flush(tick);
     }
     buffer.flush(tick);
-    end = writer.commit({ changed: sizes.map((pages, i) => entry(i, pages)), removed: [] });
+    end = writer.commit({
+      changed: [TOP, ...sizes.map((pages, i) => entry(i, pages))],
+      removed: [],
+    });
     return { bytes: end.bytes, files: files.map((file, i) => file.slice(0, sizes[i])) };
   });
 }
 
 function readFiles(store) {
   const { snapshot, frames } = readLog(store, tick);
-  const files = [...snapshot.entries].map(({ node }) => Array(node.size / PAGE).fill(0));
+  const files = [...snapshot.entries].slice(1).map(({ node }) => Array(node.size / PAGE).fill(0));
   const written = new Set();
   using log = openAt(store, LOG, O.RDONLY);
   for (const frame of frames) {
