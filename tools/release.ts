@@ -3,8 +3,8 @@
 // Fills dist/ with what to publish at URL: for each architecture an executable, a .deb and an .rpm;
 // SHA256SUMS; and an install.sh that downloads from there.
 import { EXIT, Failure } from "../lib/base/errors.ts";
+import { singleQuoted } from "../lib/cli/reference/outline.ts";
 import { findProgram } from "../lib/linux/process/process.ts";
-import { shellWord } from "../lib/cli/reference/outline.ts";
 import {
   type Architecture,
   architectureNamed,
@@ -33,7 +33,7 @@ function releaseUrl(text: string = ""): string {
 
 async function writeInstaller(directory: string, url: string): Promise<void> {
   const script = (await Deno.readTextFile(`${PROJECT}/install.sh`))
-    .replace(/DEFAULT_URL=''.*/, () => `DEFAULT_URL=${shellWord(url)}`);
+    .replace(/DEFAULT_URL=''.*/, () => `DEFAULT_URL=${singleQuoted(url)}`);
   await Deno.writeTextFile(`${directory}/install.sh`, script, { mode: 0o755 });
 }
 

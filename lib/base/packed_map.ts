@@ -8,7 +8,9 @@ export interface Codec<V> {
   decode(bytes: Uint8Array): V;
 }
 
+/** A record's offset in its slab has to fit in the low 16 bits of its place. */
 const SLAB_BYTES = 2 ** 16;
+/** Most maps stay tiny, so the first slab and the first table are small, and both grow. */
 const FIRST_SLAB_BYTES = 512;
 const FIRST_ROWS = 16;
 const DELETED = 2 ** 32 - 1;
@@ -32,7 +34,7 @@ export function textCodec<V extends string>(): Codec<V> {
   return { encode: encodeText, decode: (bytes) => decoder.decode(bytes) as V };
 }
 
-/** Each process has its own, so that nobody can make names that all collide. */
+/** Each process seeds its hash anew, so that nobody can make names that all collide. */
 const SEED = crypto.getRandomValues(new Int32Array(1))[0]!;
 
 function mix(hash: number, byte: number): number {
@@ -63,7 +65,7 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
   #size = 0;
   #liveBytes = 0;
   #deadBytes = 0;
-  // `#find` leaves these, so that a lookup allocates nothing.
+  // `#pointAt` sets these to one record, so that a lookup allocates nothing.
   #slab: Uint8Array = NO_BYTES;
   #keyAt = 0;
   #valueAt = 0;
@@ -83,7 +85,7 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
     }
   }
 
-  #find(row: number, slabs = this.#slabs): void {
+  #pointAt(row: number, slabs = this.#slabs): void {
     const place = this.#places[row]!;
     this.#slab = slabs[place >>> 16]!;
     this.#keyAt = place & 0xffff;
@@ -100,7 +102,7 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
       const row = this.#slots[hash & mask]! - 1;
       if (row < 0) return hash & mask;
       if (this.#places[row] === DELETED) continue;
-      this.#find(row);
+      this.#pointAt(row);
       if (this.#valueAt - this.#keyAt !== key.length) continue;
       let i = key.length - 1;
       while (i >= 0 && this.#slab[this.#keyAt + i] === key.charCodeAt(i)) i--;
@@ -108,7 +110,7 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
     }
   }
 
-  /** Makes a record for `row`, and finds it. */
+  /** Makes a record for `row`, and points at it as `#pointAt` does. */
   #allocate(row: number, keyBytes: number, valueBytes: number): void {
     const mostBytes = 10 + keyBytes + valueBytes;
     const lastBytes = Math.min(this.#slabs.at(-1)?.length ?? 0, SLAB_BYTES);
@@ -120,7 +122,7 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
     const slab = this.#slabs.at(-1)!;
     this.#places[row] = (this.#slabs.length - 1) * SLAB_BYTES + this.#usedOfSlab;
     writeLength(slab, writeLength(slab, this.#usedOfSlab, keyBytes), valueBytes);
-    this.#find(row);
+    this.#pointAt(row);
     this.#usedOfSlab = this.#end;
   }
 
@@ -132,7 +134,7 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
     this.#rows = 0;
     for (const place of old) if (place !== DELETED) this.#places[this.#rows++] = place;
     for (let row = 0, mask = this.#slots.length - 1; row < this.#rows; row++) {
-      this.#find(row);
+      this.#pointAt(row);
       let hash = SEED;
       for (let at = this.#keyAt; at < this.#valueAt; at++) hash = mix(hash, this.#slab[at]!);
       while (this.#slots[hash & mask] !== 0) hash++;
@@ -140,7 +142,7 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
     }
   }
 
-  /** Counts the record that was last found as garbage. */
+  /** Counts the record that is pointed at as garbage. */
   #retire(): void {
     this.#liveBytes -= this.#end - this.#keyAt;
     this.#deadBytes += this.#end - this.#keyAt;
@@ -150,14 +152,14 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
     const old = this.#slabs;
     [this.#slabs, this.#usedOfSlab, this.#deadBytes] = [[], SLAB_BYTES, 0];
     for (const row of this.rows()) {
-      this.#find(row, old);
+      this.#pointAt(row, old);
       const record = this.#slab.subarray(this.#keyAt, this.#end);
       this.#allocate(row, this.#valueAt - this.#keyAt, this.#end - this.#valueAt);
       this.#slab.set(record, this.#keyAt);
     }
   }
 
-  /** -1 if there is no such key. */
+  /** Returns -1 if there is no such key. */
   rowOf(key: K): number {
     return this.#slots[this.#slotOf(key)]! - 1;
   }
@@ -166,7 +168,7 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
     return this.rowOf(key) >= 0;
   }
 
-  /** A copy: changing it changes nothing here. */
+  /** Returns a copy of the value: changing that changes nothing here. */
   get(key: K): V | undefined {
     const row = this.rowOf(key);
     return row < 0 ? undefined : this.valueAt(row);
@@ -204,12 +206,12 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
   }
 
   keyAt(row: number): K {
-    this.#find(row);
+    this.#pointAt(row);
     return pathFromBytes(this.#slab.subarray(this.#keyAt, this.#valueAt)) as string as K;
   }
 
   valueAt(row: number): V {
-    this.#find(row);
+    this.#pointAt(row);
     return this.codec.decode(this.#slab.subarray(this.#valueAt, this.#end));
   }
 
@@ -223,9 +225,9 @@ export class PackedMap<K extends string, V> implements Iterable<[K, V]> {
     if (this.#rows > this.#size) this.#renumber();
     const rows = new Uint32Array(this.#size).map((_, row) => row);
     return rows.sort((first, second) => {
-      this.#find(first);
+      this.#pointAt(first);
       const [slab, start, length] = [this.#slab, this.#keyAt, this.#valueAt - this.#keyAt];
-      this.#find(second);
+      this.#pointAt(second);
       const otherLength = this.#valueAt - this.#keyAt;
       for (let i = 0; i < length && i < otherLength; i++) {
         const difference = slab[start + i]! - this.#slab[this.#keyAt + i]!;

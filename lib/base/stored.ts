@@ -4,7 +4,7 @@ import { ActionFailure } from "./errors.ts";
 import type { Path } from "./path.ts";
 import { formatBytes, MiB } from "./units.ts";
 
-/** No format is recursive, or nests half as deep. */
+/** No stored format is recursive, and none nests half as deep as this. */
 const MAX_DEPTH = 32;
 /** The runtime's strings end at 512 MiB, so ramcache cannot have written more. */
 const MAX_BYTES = 511 * MiB;
@@ -24,10 +24,10 @@ export class UnreadableFile extends ActionFailure {
 }
 
 export interface Format<T> {
-  /** Those that `schema` reads. */
+  /** The format versions that `schema` reads. */
   versions: readonly number[];
   schema: v.GenericSchema<unknown, T>;
-  /** A format states these two unless it grows with the user's files. */
+  /** A format sets `maxBytes` and `maxValues` unless it grows with the user's files. */
   maxBytes?: number;
   maxValues?: number;
 }

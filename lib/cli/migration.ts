@@ -31,7 +31,7 @@ function whyNoPath(text: Path): string | undefined {
   return text.startsWith("/") ? whyNotOnePath(text, "") : "it is not an absolute path";
 }
 
-/** As far as can be told while the other tool still has the directory. */
+/** Why `path` cannot be pinned, as far as can be told while the other tool still has it. */
 function whyNoPin(path: Path, saved: readonly Path[], wanted: readonly Path[]): string | undefined {
   if (isSystemParent(path) || whySystemTree(path)) {
     return "ramcache does not pin a system directory";

@@ -13,7 +13,10 @@ function savedPins({ config }: Draft): Path[] {
   return resolveSettings(config).pinned_paths;
 }
 
-/** Before anything is pinned. The paths have no links in them. */
+/**
+ * Fails if the entries could not be saved. Call it before anything is pinned, with paths that have
+ * no links in them.
+ */
 export function checkSavable(locations: Locations, entries: readonly PinnedPath[]): void {
   checkEditable(locations);
   const draft = previewConfig(locations);

@@ -49,7 +49,7 @@ export function unitFiles(layout: Layout): InstalledFile[] {
   }));
 }
 
-/** They are all that `systemctl enable` would make, and they need no running systemd. */
+/** The links that `systemctl enable` would make. Making them needs no running systemd. */
 export function enablingLinks(layout: Layout, units: readonly Unit[]): InstalledFile[] {
   return units.flatMap((unit) =>
     unit.wantedBy.map((target) => ({

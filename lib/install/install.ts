@@ -29,7 +29,10 @@ interface InstallRequest {
   restart: boolean;
   /** The plan is only to be shown, perhaps to a user who could not carry it out. */
   dryRun: boolean;
-  /** The package's own script asks. Units that the owner has disabled or stopped then stay so. */
+  /**
+   * The package's own script is the caller. Units that the owner has disabled or stopped then stay
+   * so.
+   */
   isAutomatic: boolean;
   addedPaths: readonly AddedPath[];
   reference: Pick<FileContents, "manPage" | "completions">;

@@ -25,6 +25,7 @@ import type { Change, Enclosure } from "./change.ts";
 import { LOCAL, PACKAGED } from "./layout.ts";
 import type { TargetRoot } from "./target_root.ts";
 
+/** Release 0.2.0 has a process that spills. It needs a moment to end, and this only ends a hang. */
 const SPILLER_WAIT_SECONDS = 30;
 
 export interface Replacement {
@@ -45,7 +46,10 @@ function otherPins(): PinRecord[] {
   return describeOtherLayout(STANDARD_LOCATIONS) ? readRecords(STANDARD_LOCATIONS).records : [];
 }
 
-/** Found before anything is changed. The release's own unpin has the last word. */
+/**
+ * The pins that are in use, as found before anything is changed. The other release's own unpin has
+ * the last word.
+ */
 function findBusy(pins: readonly PinRecord[]): Failure[] {
   const earlier = pins.map(({ path }) => usersOf(path));
   if (earlier.flat().length > 0) sleepSync(PASSING_MS);
@@ -74,7 +78,7 @@ async function pinAgain(executable: Path, pins: readonly PinRecord[]): Promise<v
 async function writeBack(installed: Path): Promise<PinRecord[]> {
   const pins = otherPins();
   if (pins.length === 0) return [];
-  // It also fails for a checkpoint whose disk is away, which any later release can merge.
+  // The unpin also fails for a checkpoint whose disk is away, which any later release can merge.
   const code = await runRelease(installed, "unpin", "--all");
   const left = otherPins();
   if (left.length > 0) {
@@ -84,7 +88,7 @@ async function writeBack(installed: Path): Promise<PinRecord[]> {
       code === EXIT.busy ? EXIT.busy : EXIT.failed,
     );
   }
-  // Its spiller ends a moment after its last pin, and must not find ours.
+  // That release's spiller ends a moment after its last pin, and must not find our pins.
   const lock = toText(join(RUNTIME_DIRECTORY, "spiller.lock"));
   await attempt(["flock", "--shared", `--timeout=${SPILLER_WAIT_SECONDS}`, lock, "true"]);
   return pins;
@@ -141,7 +145,10 @@ export function refuseOtherReleaseIn(image: TargetRoot): void {
   });
 }
 
-/** `changes` replace the executable of this machine. */
+/**
+ * Surrounds `changes`, which replace this machine's executable: the other release writes its pins
+ * back before them, and they are pinned again afterwards.
+ */
 export async function afterOtherRelease(
   target: TargetRoot,
   changes: Change[],

@@ -25,7 +25,7 @@ import { usualSysctlFile } from "./sysctls.ts";
 import type { TargetRoot } from "./target_root.ts";
 
 export interface Placement {
-  /** All that it may write. */
+  /** Every path that the install may write. */
   paths: Path[];
   changes: Change[];
   /** Removes the other copy. That waits until systemd has read the new units, for the pins' sake. */
@@ -60,7 +60,10 @@ export function placeLocally(target: TargetRoot, contents: FileContents, live: b
   };
 }
 
-/** After the first time, a unit file in /etc is the owner's, and stays. */
+/**
+ * What a package leaves to be done. After its first set-up, a unit file in /etc is the owner's, and
+ * stays.
+ */
 export function placeBesidePackage(
   target: TargetRoot,
   contents: FileContents,

@@ -10,7 +10,7 @@ export const RECORD_FILE = join(STATE_DIRECTORY, "install.json");
 const VERSION = 1;
 
 export interface InstallRecord {
-  /** Those that install made. */
+  /** The directories that install made. */
   directories: Path[];
   packages: string[];
   sysctls: Record<string, { earlier: number; set: number }>;

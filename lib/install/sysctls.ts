@@ -74,7 +74,7 @@ function set(key: string, from: number, to: number): Change {
     description: `Set ${key} to ${to} (from ${from})`,
     apply() {
       const failure = failureOf(() => writeSysctl(key, to));
-      // In a container they belong to the host. ramcache works without them.
+      // In a container the sysctls belong to the host. ramcache works without them.
       if (failure) {
         log.warn(`${failure.message}. ${key} stays at ${from}. In a container, set it on the host`);
       }
@@ -122,7 +122,7 @@ export function planRestoringSysctls(remembered: InstallRecord["sysctls"]): Plan
   return plan;
 }
 
-/** For a machine whose owner has set none of them. */
+/** The sysctl file for a machine whose owner has set none of the keys. */
 export function usualSysctlFile(): string {
   return planSysctls([], {}, false).fileText;
 }

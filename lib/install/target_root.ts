@@ -23,6 +23,7 @@ import type { Change } from "./change.ts";
 
 export type Content = Uint8Array<ArrayBuffer> | string;
 
+/** The kernel follows as many links in one lookup. */
 const MAX_LINKS = 40;
 const ABSENT = ["ENOENT", "ENOTDIR"] as const;
 

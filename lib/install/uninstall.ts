@@ -48,7 +48,10 @@ function withTemporaryFiles(target: TargetRoot, path: Path): Path[] {
   return [...target.list(dirname(path)).filter(isTemporary), path];
 }
 
-/** Decided once the services have stopped: a mount that outlives them may hold unsaved data. */
+/**
+ * The change looks at the mounts only once the services have stopped. If one outlives them it may
+ * hold unsaved data, and the directory stays.
+ */
 function planRemovingRuntime(target: TargetRoot): Change[] {
   const directory = target.follow(RUNTIME_DIRECTORY);
   return target.removeAll(RUNTIME_DIRECTORY).map(({ description, apply }) => ({

@@ -5,7 +5,7 @@ const CLOCK = { monotonic: 1, realtimeCoarse: 5, boottime: 7 };
 /** Stored times are whole seconds, so a smaller difference may be only their rounding. */
 const LEAST_CHANGE_SECONDS = 2;
 
-/** File times come from a clock that ticks as seldom as every 10 ms. */
+/** File times come from a clock that ticks as seldom as every 10 ms. This outlasts two ticks. */
 export const CLOCK_TICK_MS = 25;
 
 function readMs(clock: number): number {
@@ -24,7 +24,7 @@ export function monotonicSeconds(): number {
   return readMs(CLOCK.monotonic) / 1000;
 }
 
-/** The same, but it goes on through a suspend. */
+/** Like `monotonicSeconds`, but this clock goes on through a suspend. */
 export function bootClockSeconds(): number {
   return readMs(CLOCK.boottime) / 1000;
 }

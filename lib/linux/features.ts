@@ -32,7 +32,10 @@ export function releaseIsAtLeast(release: string, major: number, minor: number):
   return ourMajor > major || (ourMajor === major && ourMinor >= minor);
 }
 
-/** A container may forbid root what the kernel has. Other users can only go by `isListed`. */
+/**
+ * Whether a feature works. Root tries it, since a container may forbid what the kernel has. Other
+ * users cannot try, and go by whether the kernel lists it.
+ */
 function works(isListed: boolean, trial: () => Disposable): boolean {
   if (effectiveUid() !== 0) return isListed;
   using opened = ignoring(SystemError, trial);

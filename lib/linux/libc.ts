@@ -26,7 +26,10 @@ function savingErrno(call: Call): Call {
   };
 }
 
-/** A 64-bit result is itself allocated. So if its errno may be a lock's, the call is made again. */
+/**
+ * The runtime allocates a 64-bit result before `savingErrno` sees it, and may wait for a lock
+ * meanwhile. So a call that fails with an errno which such a wait can leave is made again.
+ */
 function confirmingErrno(call: Call): Call {
   return (...args) => {
     const result = call(...args);
@@ -89,7 +92,7 @@ export const ERRNO = {
 } as const;
 export type ErrnoName = keyof typeof ERRNO;
 
-/** As this thread's last bound call left it. `nonblocking` calls set another thread's. */
+/** The errno of this thread's last bound call. A `nonblocking` call sets that of another thread. */
 export function errno(): number {
   return savedErrno;
 }
@@ -118,7 +121,10 @@ export function checkBlocking(call: () => number | bigint, action: string, path?
   }
 }
 
-/** Stops a `false` from `hasErrno` telling the compiler that an error is no SystemError at all. */
+/**
+ * Without this brand, the compiler would take a `false` from `hasErrno` to mean that the error is
+ * no SystemError at all.
+ */
 type Matched = { readonly matched: unique symbol };
 
 export function hasErrno(
@@ -146,6 +152,7 @@ export function alignedBuffer(length: number): Uint8Array<ArrayBuffer> {
   return bytes.subarray(start, start + length);
 }
 
+/** One slab holds a few hundred paths of usual length. */
 const SLAB_BYTES = 16 * 1024;
 let slab = new ArrayBuffer(0);
 let slabUsed = 0;

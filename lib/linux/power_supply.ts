@@ -13,7 +13,7 @@ function attribute(supply: string, name: string): string | undefined {
   }
 }
 
-/** Whether the machine runs on a battery of its own. That of a mouse has the scope "Device". */
+/** Whether the machine runs on a battery of its own. A mouse's battery has the scope "Device". */
 export function isOnBattery(directory: Path = toPath("/sys/class/power_supply")): boolean {
   const supplies = (unless(["ENOENT", "EACCES"], () => listDirectory(directory)) ?? [])
     .map(({ name }) => `${directory}/${name}`)

@@ -25,8 +25,12 @@ import {
 } from "./cgroup_release.ts";
 import type { Engine, Settings } from "./engine.ts";
 
-/** A heap grows by a few MiB in the shorter time. The longer is for no limit and no change. */
+/**
+ * How often the limit is adjusted. A heap grows by a few MiB in `busy`. The pause is `idle` while
+ * there is no limit and nothing changes.
+ */
 const TICK_MS = { busy: 3, idle: 12 };
+/** No program fills its heap faster, so clean cache lasts a growing heap for a known time. */
 const FASTEST_BYTES_PER_MS = 6 * MiB;
 /** The kernel charges in batches, so the figures jitter. */
 const DEADBAND_BYTES = 512 * KiB;

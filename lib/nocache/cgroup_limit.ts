@@ -4,7 +4,10 @@ import type { CgroupUse } from "../linux/memory/command_cgroup.ts";
 
 /** Under a hard limit, the cache is all that a growing heap can take until our next poll. */
 const LEAST_CACHE_UNDER_HARD_LIMIT_BYTES = 16 * MiB;
-/** What a limit may be above the present use, and rises by when the command has no other room. */
+/**
+ * A limit may lie this far above the present use, and rises by this when the command has no other
+ * room.
+ */
 export const STEP_BYTES = 4 * MiB;
 
 interface LimitPolicy {

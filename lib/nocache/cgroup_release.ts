@@ -11,9 +11,11 @@ import { type Argv, childCommand, findProgram } from "../linux/process/process.t
 import { isAlive } from "../linux/process/process_tree.ts";
 
 const NAME = /^ramcache-nocache-(\d+)-[0-9a-f]+$/;
+/** The user is waiting for the wrapper to end, so the last steps are looked at often. */
 const POLL_MS = 2;
-/** The kernel's counts may be this much behind. */
+/** The kernel adds up a cgroup's counts every 2 s, so only after this is a count of 0 sure. */
 const COUNTS_SETTLE_MS = 2100;
+/** A disk that has taken nothing for this long is given up on. One that spins up takes less. */
 const STUCK_DISK_MS = 30_000;
 /** A process that is exiting can be neither moved nor left in a cgroup that is being removed. */
 const REMOVAL_TIMEOUT_MS = 5000;
@@ -91,7 +93,7 @@ export async function releaseAbandoned([version, directory, home]: string[]): Pr
   if (cgroup?.handle.tryLock("exclusive")) await release(cgroup, site);
 }
 
-/** For wrappers that were killed together with their standby. */
+/** Releases the cgroups of wrappers that were killed together with their standby. */
 export async function releaseAbandonedBeside(site: Site): Promise<void> {
   const parent = dirname(site.directory);
   for (const { name } of listDirectory(parent)) {

@@ -14,7 +14,7 @@ export interface Settings {
   debug: ((line: string) => void) | undefined;
 }
 
-/** One that has been prepared. Where an engine cannot work, preparing it throws a Failure. */
+/** An engine that has been prepared. Where an engine cannot work, preparing it throws a Failure. */
 export interface Engine extends ForegroundChild {
   /** Evicts what is left and undoes the preparation, whether or not the command started. */
   finish(): Promise<void>;

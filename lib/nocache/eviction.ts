@@ -14,19 +14,23 @@ import {
   statContent,
   writeBack,
 } from "../linux/files/page_cache.ts";
+import { gapsAround, without } from "../linux/files/page_ranges.ts";
 import { Stat } from "../linux/files/stat.ts";
 import { PAGE_BYTES } from "../linux/libc.ts";
 import { type FileMapping, pageOut } from "../linux/process/process_files.ts";
-import { gapsAround, without } from "../linux/files/page_ranges.ts";
 
 /** Pages that are still being read ahead when a file is closed can go only once they arrive. */
 const RETRY_DELAYS_MS = [1, 8, 40];
+/**
+ * The search for a reader's position covers at most 1 GiB in one eviction, so that a huge file
+ * holds up no other. The next eviction goes on from there.
+ */
 const SEARCH_STEP_PAGES = 128 * MiB / PAGE_BYTES;
 const SEARCH_STEPS = 8;
 
 export interface Eviction {
   fd: number;
-  /** Then `fd` is only its path, and it is opened for each step. */
+  /** For a device, `fd` is an O_PATH descriptor, and the device is opened for each step. */
   isDevice: boolean;
   /** What was cached before the command came. */
   keep: readonly PageRange[];

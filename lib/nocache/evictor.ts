@@ -96,7 +96,7 @@ export class Evictor implements Disposable {
       .reduce((sum, [pid, bytes]) => sum + Math.max(0, bytes - (before.get(pid) ?? 0)), 0);
   }
 
-  /** One at a time. */
+  /** The caller must not begin an eviction while another is under way. */
   async evict(scope: EvictionScope): Promise<void> {
     const inUse = this.#findInUse(scope);
     const files = [...this.opened.files.values()]
@@ -114,7 +114,7 @@ export class Evictor implements Disposable {
     });
   }
 
-  /** For a command that writes faster than the disk. */
+  /** Holds back a command that writes faster than the disk, until its files are clean. */
   async throttleWriters(): Promise<void> {
     const held = this.#writtenInUse.filter(({ file }) => file.fd >= 0).map(({ file }) =>
       blockWritersUntilClean(file).catch((error) => this.settings.debug?.(messageOf(error)))

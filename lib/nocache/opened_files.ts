@@ -32,7 +32,10 @@ const PREFETCH_BYTES = 64 * KiB;
 export interface TrackedFile {
   /** Our own descriptor, which follows the file through renames and outlasts the command's. */
   file: Fd;
-  /** Then `file` is only its path: an open device cannot be removed, detached or ejected. */
+  /**
+   * For a device, `file` is an O_PATH descriptor: an open device cannot be removed, detached or
+   * ejected.
+   */
   isDevice: boolean;
   key: string;
   inode: bigint;
@@ -76,7 +79,7 @@ export class OpenedFiles {
     return this.files.size >= this.settings.maxTrackedFiles;
   }
 
-  /** Call it while `thread` waits, before `note`. */
+  /** A thread that makes a new call has finished its last open. Call this before `note`. */
   finishOpen(thread: number): void {
     this.findCreated();
     this.#endOpening(thread);

@@ -14,18 +14,35 @@ import type { Engine, Settings } from "./engine.ts";
 import { type EvictionScope, Evictor } from "./evictor.ts";
 import { OpenedFiles, tryStat } from "./opened_files.ts";
 
-/** A copy on a fast disk brings in 4 MB a millisecond, so a busy command is polled more often. */
+/** How often the command's I/O is counted. A copy on a fast disk brings in 4 MB a millisecond. */
 const TICK_MS = { busy: 1, idle: 5 };
+/**
+ * At less than this, even the longer pause adds only a small part of the default `maxCacheBytes`.
+ */
 const BUSY_BYTES_PER_POLL = MiB;
-/** A command that has only just started, or that we are throttling, is about to be busy. */
+/**
+ * A command counts as busy for this long after its start and after each burst, since one that has
+ * only just started, or that we are holding back, is about to be busy.
+ */
 const BUSY_FOR_MS = 50;
-/** Polling a command with many processes takes longer, and then happens less often. */
+/**
+ * A pause lasts at least this many polls, so polling a command of many processes takes a fifth of
+ * our time at most.
+ */
 const SLEEP_PER_POLL = 4;
+/**
+ * Closed files are evicted at least this often, since our descriptors keep the space of deleted
+ * ones.
+ */
 const CLOSED_FILES_MS = 250;
-/** Enough for the disk to take small files together. */
+/** This many new files start an eviction: enough for the disk to take small files together. */
 const BATCH_FILES = 256;
-/** Shares of `maxCacheBytes`: I/O that starts an eviction, and that waits for one under way. */
+/** An eviction starts once the command has read and written this share of `maxCacheBytes`. */
 const EVICT_SHARE = 0.2;
+/**
+ * At this share the command waits for the eviction that is under way. The two shares and the
+ * evictor's share for read-ahead add up to less than the whole.
+ */
 const THROTTLE_SHARE = 0.3;
 /** Descriptors for the runtime, and for the directories of files being created. */
 const OWN_DESCRIPTORS = 128;

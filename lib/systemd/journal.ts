@@ -10,11 +10,15 @@ import { attempt, findProgram } from "../linux/process/process.ts";
 import { machineIsStopping, systemdIsRunning } from "./service.ts";
 
 const JOURNAL = toPath("/var/log/journal");
-/** There while journald logs to /var. */
+/** This file is there while journald logs to /var. */
 const FLUSHED = toPath("/run/systemd/journal/flushed");
 const DROP_IN = toPath("/run/systemd/journald.conf.d/ramcache.conf");
 /** journald's defaults: the shares of its filesystem that it takes and leaves, and the most of each. */
 const DEFAULTS = { useShare: 1 / 10, freeShare: 1 / 20, mostBytes: 4 * GiB };
+/**
+ * journald flushes its files before it answers, which takes long on a slow card. This only ends a
+ * hang.
+ */
 const ANSWER_WAIT_MS = 60_000;
 
 /** If journald does not comply, it is named as the process that keeps the directory busy. */
@@ -56,7 +60,10 @@ function updateDropIn(settings: string | undefined): boolean {
   return true;
 }
 
-/** It reads its settings only as it starts. systemd holds its sockets meanwhile, so no line is lost. */
+/**
+ * journald reads its settings only as it starts. systemd holds its sockets meanwhile, so no line is
+ * lost.
+ */
 async function restartJournald(): Promise<void> {
   if (await machineIsStopping()) return;
   await attempt(["systemctl", "try-restart", "systemd-journald.service"], {

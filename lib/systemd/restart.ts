@@ -22,6 +22,7 @@ import { StoppedContainers } from "./restart_containers.ts";
 import { escapeArgument } from "./supervised.ts";
 import { isStopped, readUnitFacts } from "./unit_facts.ts";
 
+/** Each look at the units runs `systemctl`, and a service takes longer than this to stop. */
 const POLL_MS = 100;
 /** Otherwise a restart spreads to every target and mount that requires a unit. */
 const ONLY_THESE = "--job-mode=ignore-requirements";

@@ -24,6 +24,7 @@ const USAGE = "usage: cachestats [-qv] <file> -- print out cache statistics\n" +
   "\t-v\tprint verbose cache map\n\t-q\texit code tells if file is fully cached\n";
 const WHY_UNKNOWN = "the kernel tells only a file's owner, and those who may write it";
 const BAR_CELLS = 20;
+/** A write for each line would slow a long listing, and one for all would hold it in memory. */
 const LINES_PER_WRITE = 1024;
 
 function printLines(lines: Iterable<string>): void {

@@ -18,6 +18,9 @@ interface Options {
 }
 
 const DEFAULT_MAX_CACHE = "64M";
+/**
+ * Each tracked file takes a descriptor. Closed ones are evicted long before there are this many.
+ */
 const DEFAULT_TRACKED_FILES = 16384;
 
 /** A variable that some profile set long ago is no reason to fail a backup. */

@@ -9,7 +9,10 @@ import { ask } from "../../protocol/client.ts";
 import { canonical } from "../../read_cache/scan/resolve_scope.ts";
 import type { CommandSpec } from "../command.ts";
 
-/** It asks no server: that one is gone is a good reason to release its mount. */
+/**
+ * Resolves `path` without asking a server: a server that is gone is a good reason to release its
+ * mount.
+ */
 function resolve(path: Path): Path {
   const mounts = readMounts();
   const spelled = canonical(absolutePath(path), mounts);

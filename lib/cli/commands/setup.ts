@@ -2,7 +2,7 @@
 import { EXIT, Failure, ignoring } from "../../base/errors.ts";
 import { log } from "../../base/output/log.ts";
 import { OutputClosed, print } from "../../base/output/output.ts";
-import { type Path } from "../../base/path.ts";
+import type { Path } from "../../base/path.ts";
 import { type Locations, RUNTIME_DIRECTORY, STATE_DIRECTORY } from "../../config/locations.ts";
 import type { Change, Enclosure, Plan } from "../../install/change.ts";
 import type { FileContents } from "../../install/files.ts";
@@ -56,7 +56,10 @@ export function chooseRoot(
   return undefined;
 }
 
-/** It would keep the service from starting, and is using the directory that uninstall removes. */
+/**
+ * A controller that was started by hand would keep the service from starting, and is using the
+ * directory that uninstall removes.
+ */
 export async function refuseOtherController(command: string): Promise<void> {
   if (!controllerIsRunning({ runtimeDirectory: RUNTIME_DIRECTORY })) return;
   if (Number((await readUnitState())?.MainPID) > 0) return;

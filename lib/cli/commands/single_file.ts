@@ -37,7 +37,10 @@ export function withSingleFile(
   return action(file, statContent(file));
 }
 
-/** Given many files, they report each problem, go on, and end with the worst of those codes. */
+/**
+ * Given many files, both commands report each problem, go on, and end with the worst of those
+ * codes.
+ */
 export class Problems {
   exitCode: number = EXIT.done;
 

@@ -1,18 +1,18 @@
 import type { CommandSpec, OperandSpec } from "../command.ts";
-import { acceptedFlags, type Entry, outline, shellWord } from "./outline.ts";
+import { acceptedFlags, type Entry, outline, singleQuoted } from "./outline.ts";
 
 /** "file", "directory", "command", or "=" and a list of words. */
 function offer(value: Pick<OperandSpec, "choices" | "completes"> | undefined): string {
-  return shellWord(value?.completes ?? `=${value?.choices?.join(" ") ?? ""}`);
+  return singleQuoted(value?.completes ?? `=${value?.choices?.join(" ") ?? ""}`);
 }
 
 function describe(entry: Entry): string {
   const flags = acceptedFlags(entry);
   const values = flags.filter(({ value }) => value !== undefined)
     .flatMap((flag) => flag.names.map((name) => `[${name}]=${offer(flag)}`));
-  return `    ${shellWord(entry.words.join(" "))})
-      children=${shellWord(entry.children.map(({ name }) => name).join(" "))}
-      flags=${shellWord(flags.flatMap(({ names }) => names).join(" "))}
+  return `    ${singleQuoted(entry.words.join(" "))})
+      children=${singleQuoted(entry.children.map(({ name }) => name).join(" "))}
+      flags=${singleQuoted(flags.flatMap(({ names }) => names).join(" "))}
       values=(${values.join(" ")})
       operand=${offer(entry.operands[0])}
       ;;`;

@@ -55,6 +55,6 @@ export function outline(spec: CommandSpec, parents: readonly string[] = []): Ent
 }
 
 /** One word of a POSIX shell, whatever is in it. */
-export function shellWord(text: string): string {
+export function singleQuoted(text: string): string {
   return `'${text.replaceAll("'", `'\\''`)}'`;
 }

@@ -1,5 +1,5 @@
 import type { CommandSpec, OperandSpec } from "../command.ts";
-import { acceptedFlags, type Entry, type Flag, outline, shellWord } from "./outline.ts";
+import { acceptedFlags, type Entry, type Flag, outline, singleQuoted } from "./outline.ts";
 
 const ACTIONS = { file: "_files", directory: "_files -/", command: "_normal" };
 
@@ -28,9 +28,9 @@ function operandSpecs({ spec, operands, children }: Entry): string[] {
 function completer(entry: Entry): string {
   const name = `_${entry.words.join("_")}`;
   const specs = [...acceptedFlags(entry).flatMap(flagSpecs), ...operandSpecs(entry)];
-  const parse = specs.map((spec) => ` \\\n    ${shellWord(spec)}`).join("");
+  const parse = specs.map((spec) => ` \\\n    ${singleQuoted(spec)}`).join("");
   if (entry.children.length === 0) return `${name}() {\n  _arguments -S${parse}\n}\n`;
-  const commands = entry.children.map(({ name, summary }) => shellWord(`${name}:${summary}`));
+  const commands = entry.children.map(({ name, summary }) => singleQuoted(`${name}:${summary}`));
   return `${name}() {
   local curcontext=$curcontext state state_descr line ret=1
   local -A opt_args

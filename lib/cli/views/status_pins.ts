@@ -53,7 +53,10 @@ function describePin(pin: PinStatus, nowEpoch: number): string[] {
   ];
 }
 
-/** These last for as long as the kernel does, so they are no warnings for a monitor to raise. */
+/**
+ * Weaknesses of the pins that last for as long as the kernel does, and so are no warnings for a
+ * monitor to raise.
+ */
 function weaknessRows(pins: readonly PinFigures[]): string[][] {
   const kinds = [...new Set(pins.flatMap(({ ram_kind }) => ram_kind ?? []))];
   const texts = kinds.flatMap((kind) => [WEAKNESSES[kind] ?? [], warnOfCharges(kind)].flat());
@@ -87,7 +90,7 @@ export function pinRows(status: Status, nowEpoch: number, activity?: WriteActivi
   ];
 }
 
-/** These are over and done with, so they are no warnings for a monitor to raise. */
+/** Rollbacks are over and done with, so they are no warnings for a monitor to raise. */
 export function rollbackRows(rollbacks: readonly Rollback[]): string[][] {
   const lines = rollbacks.map(({ path, toEpoch }) =>
     `${display(path)}: to ${toEpoch === undefined ? "its last checkpoint" : formatTime(toEpoch)}`

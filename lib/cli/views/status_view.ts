@@ -76,7 +76,7 @@ function restraintRows({ fill_limited_by: limit, swapped_bytes: swapped }: Statu
   ];
 }
 
-/** What it last wrote does not describe a controller that has stopped reporting or answering. */
+/** A controller that has stopped reporting or answering is "stuck", whatever it last wrote. */
 export function unlessStuck(status: Status, nowEpoch: number, answers: boolean): Status {
   const overdue = nowEpoch - status.timestamp > 2 * status.check_interval_seconds + 10;
   if (answers && !overdue) return status;

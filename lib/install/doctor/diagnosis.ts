@@ -9,6 +9,10 @@ import { builtWith, error, feature, type Finding, ok, warning } from "./finding.
 import type { Machine } from "./probe.ts";
 import { writeCache } from "./write_cache.ts";
 
+/**
+ * Below these, ramcache may do less than it could. `mappings` is the kernel's default, and
+ * `watches` is half of what install sets.
+ */
 const ENOUGH = { openFiles: 4096, machineOpenFiles: 1048576, mappings: 65530, watches: 524288 };
 const KERNEL_DEFAULT_CACHE_PRESSURE = 100;
 const INSTALL = "sudo ramcache install";

@@ -24,7 +24,7 @@ import { type Tool, tryTool } from "./trials.ts";
 export interface Machine {
   /** Undefined for one that is not installed. */
   tools: Record<string, Tool | undefined>;
-  /** Whether our own worker can stand in for it. */
+  /** True where our own worker cannot stand in for vmtouch. */
   needsVmtouch: boolean;
   /** To be followed by a package's name. */
   installCommand: string | undefined;

@@ -10,6 +10,7 @@ import { type Argv, attempt, findProgram } from "../../linux/process/process.ts"
 import { hasDeathSignal } from "../../linux/process/tied_child.ts";
 import { startVmtouch } from "../../linux/process/vmtouch.ts";
 
+/** A trial takes a moment, even on a slow machine. This only ends one that hangs. */
 const TRIAL_MS = 20_000;
 /** More than inotifywait 4.23 survives. */
 const MANY_DIRECTORIES = 1100;

@@ -29,7 +29,7 @@ export type Xattrs = Record<string, string>;
 const buffer = new Uint8Array(64 * 1024);
 const ROOM = BigInt(buffer.length);
 
-/** Those of `file`, or of the entry `name` in it. Sorted by name. */
+/** The extended attributes of `file`, or of the entry `name` in it, sorted by name. */
 export function readXattrs(file: Fd, name?: Path): Xattrs {
   const [list, get] = name ? [libc.llistxattr, libc.lgetxattr] : [libc.listxattr, libc.getxattr];
   const path = cString(name ? join(file.procPath, name) : file.procPath);

@@ -224,7 +224,10 @@ export class Ext4Layout {
     return table;
   }
 
-  /** They follow the superblock, but a filesystem that has grown far keeps later ones in its groups. */
+  /**
+   * The block that holds a group's descriptor. Descriptors follow the superblock, but a filesystem
+   * that has grown far keeps the later ones in its groups.
+   */
   #descriptorBlock(index: number, groupsPerBlock: number): number {
     const { superblock } = this;
     const isSpread = superblock.u32(SUPERBLOCK.incompatible) & FEATURE.metaGroups &&

@@ -7,6 +7,7 @@ const FS_IOC_FIEMAP = 0xc020660bn;
 const HEADER = { bytes: 32, start: 0, length: 8, found: 20, room: 24 };
 const EXTENT = { bytes: 56, offset: 0, physical: 8, length: 16, flags: 40 };
 const FLAG = { delayed: 0x4, unwritten: 0x800, shared: 0x2000 };
+/** Most files have fewer, so one call with a buffer of 14 KiB maps them. */
 const EXTENTS_PER_CALL = 256;
 const bytes = new Uint8Array(HEADER.bytes + EXTENTS_PER_CALL * EXTENT.bytes);
 const view = new DataView(bytes.buffer);
@@ -14,15 +15,15 @@ const view = new DataView(bytes.buffer);
 export interface Extent {
   offset: number;
   length: number;
-  /** On the device. */
+  /** Where it begins on the device. */
   physical: number;
-  /** With a snapshot or a reflinked copy, so that overwriting it takes new space. */
+  /** It is shared with a snapshot or a reflinked copy, so that overwriting it takes new space. */
   isShared: boolean;
   /** It has not reached the disk once: it waits in the page cache, or is only allocated. */
   isUnwritten: boolean;
 }
 
-/** Those that end after `from`, in order. Undefined where the filesystem does not tell. */
+/** The extents that end after `from`, in order. Undefined where the filesystem does not tell. */
 export function readExtents(file: Fd, from = 0): Extent[] | undefined {
   const numberAt = (at: number) => Number(view.getBigUint64(at, true));
   const extents: Extent[] = [];

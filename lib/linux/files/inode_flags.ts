@@ -21,7 +21,7 @@ export const FLAG = {
   topDirectory: 0x20000,
   noCow: 0x800000,
 } as const;
-/** The others describe how the filesystem stores the file. */
+/** The flags that a user can set. The others describe how the filesystem stores the file. */
 const KNOWN = Object.values(FLAG).reduce<number>((all, flag) => all | flag, 0);
 
 const word = new Uint32Array(2);

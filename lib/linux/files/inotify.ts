@@ -30,6 +30,7 @@ export type EventName = keyof typeof MASKS;
 const NAMES = Object.keys(MASKS) as EventName[];
 /** A `struct inotify_event` up to its name: watch, mask, cookie and the name's length. */
 const HEADER_WORDS = 4;
+/** One read of 64 KiB takes a thousand events or more. */
 const BUFFER_WORDS = 16 * 1024;
 
 interface Watch {

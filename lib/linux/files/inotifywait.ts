@@ -23,15 +23,19 @@ const EVENTS: readonly EventName[] = [
 ];
 /** Release 4.23 overruns a buffer with any more. */
 const MAX_PATHS_IN_4_23 = 1023;
-/** One that waits for a dead server cannot even be killed. */
+/**
+ * How long to wait for inotifywait to end. One that waits for a dead server cannot even be killed.
+ */
 const EXIT_MS = 2000;
-/** It gives up if a directory vanishes while it is starting. */
+/** inotifywait gives up if a directory vanishes while it is starting, so it gets several tries. */
 const START_ATTEMPTS = 4;
 /** Other programs need watches too. */
 const MAX_SHARE_OF_WATCHES = 0.9;
 /** A trickle of events is read in batches, rather than waking us for each. */
 const BATCH_MS = 100;
+/** A read that brings less than this, a few dozen lines, shows that we keep up and may pause. */
 const TRICKLE_BYTES = 4096;
+/** Events within this time count as one burst: a full queue takes far less to read. */
 const BURST_MS = 3000;
 
 /** "watchLost": the directory itself was moved, deleted or unmounted. "removal": a name in it was. */
@@ -62,7 +66,7 @@ export function canWatch(path: Path): boolean {
   return path.length < 4000 && !path.includes("\n");
 }
 
-/** Undefined if it does not say. */
+/** Undefined if inotifywait does not print its version. */
 export async function inotifywaitVersion(): Promise<string | undefined> {
   const { stdout, stderr } = await attempt(["inotifywait", "--help"]);
   return /inotifywait (\d[\d.]*)/.exec(stdout + stderr)?.[1];
@@ -141,8 +145,8 @@ export class Inotifywait {
   }
 
   /**
-   * What it cannot take is watched directly. More processes would use up the inotify instances, of
-   * which root has 128 for all of its programs.
+   * Directories that inotifywait cannot take are watched directly. More processes would use up the
+   * inotify instances, of which root has 128 for all of its programs.
    */
   async #watch(paths: readonly Path[]): Promise<{ errorText: string; status: Deno.CommandStatus }> {
     requireWatches(paths.length);
@@ -190,7 +194,7 @@ export class Inotifywait {
     return child;
   }
 
-  /** Returns what it said, other than that all is well. */
+  /** Returns what inotifywait has said on its standard error, other than that all is well. */
   async #readMessages(child: Deno.ChildProcess, onListening: () => void): Promise<string> {
     let text = "";
     for await (const bytes of child.stderr) {

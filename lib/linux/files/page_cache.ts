@@ -21,8 +21,14 @@ type Advice = keyof typeof ADVICE;
 const SYNC = { waitBefore: 1, write: 2, waitAfter: 4 };
 const SEEK_END = 2;
 const SYS_CACHESTAT = 451;
+/**
+ * mincore gives a byte for each page, so one call covers 256 MiB of a file with a buffer of 64 KiB.
+ */
 const MINCORE_WINDOW_PAGES = 65536;
-/** One request reads no further than the device allows: seldom less than the first, often the second. */
+/**
+ * The kernel cuts a request to read ahead down to the device's limit. That is seldom less than
+ * `leastBytes`, and often `mostBytes`.
+ */
 const READ_AHEAD = { leastBytes: 128 * 1024, mostBytes: 1024 * 1024 };
 /** Further than any folio reaches beyond the end of its file. */
 const FAR_BEYOND_BYTES = 2 ** 30;

@@ -10,6 +10,9 @@ import { stat } from "./stat.ts";
 const MAGIC = "\x7fELF\x02\x01";
 const SEGMENT = { load: 1, dynamic: 2, interpreter: 3, headerBytes: 56 };
 const TAG = { needed: 1, strings: 5, rpath: 15, runpath: 29, entryBytes: 16 };
+/**
+ * No real header or table of a program is this large, and a damaged one must not fill the memory.
+ */
 const MAX_READ_BYTES = 65536;
 
 interface Linkage {

@@ -15,6 +15,7 @@ const NO_REPLY: readonly number[] = [OPCODE.forget, OPCODE.interrupt, OPCODE.bat
 
 export const ROOT_NODE = 1;
 const HEADER_BYTES = { request: 40, reply: 16 };
+/** This is the kernel's default for the largest read or write in one request. */
 const MAX_DATA_BYTES = 128 * 1024;
 /** Each leaves to the real filesystem something that the kernel would otherwise decide alone. */
 const FEATURES = {

@@ -12,13 +12,18 @@ import { LiftedBarrier } from "./lifted_barrier.ts";
 import { Passthrough } from "./passthrough.ts";
 import { Covered, openRealDirectory, waitAtBarrier } from "./real_directory.ts";
 
-/** After this long without a request, it looks whether anyone still holds the barrier. */
+/**
+ * After this long without a request, the forwarder looks whether anyone still holds the barrier.
+ * Each look searches all processes, so the pause doubles from `first` to `longest`.
+ */
 const IDLE_MS = { first: 500, longest: 60_000 };
 
 interface Handover {
   path: Path;
   device: number;
-  /** Have been read from the connection and not answered. One character per byte. */
+  /**
+   * The requests that have been read from the connection and not answered, one character per byte.
+   */
   requests: Path[];
 }
 

@@ -53,7 +53,9 @@ function allocate(file: Fd, request: Request): void {
   check(libc.fallocate(file.fd, request.u32(24), request.i64(8), request.i64(16)), "allocate");
 }
 
-/** Left to the kernel, a lock would be granted, and those who use the real file would not see it. */
+/**
+ * If locks were left to the kernel, it would grant one that the users of the real file do not see.
+ */
 function refuseLock(): never {
   throw new SystemError(ERRNO.ENOLCK, "lock");
 }

@@ -8,6 +8,10 @@ import { type Mount, mountHolding, readMounts } from "../mounts/mount_table.ts";
 
 const libc = bind({ access: { parameters: ["buffer", "i32"], result: "i32", nonblocking: true } });
 const R_OK = 4;
+/**
+ * Our own barrier shows only for an instant of an unpin. If it shows for this long, it has been
+ * left there.
+ */
 const OWN_BARRIER_LIMIT_MS = 2000;
 
 /** The request has had no effect, and can be tried again after `waitAtBarrier`. */

@@ -17,7 +17,10 @@ const BPF_PROG_QUERY = 16;
 /** Where systemd attaches IPAddressDeny=, DevicePolicy= and SocketBindDeny=. */
 const ATTACH_TYPES = [0, 1, 6, 8, 9];
 
-/** Each file, and what it says when nothing is set. A copy of one of these would double it. */
+/**
+ * The files that cap a cgroup, and what each says when no cap is set. A command under one of these
+ * must stay: a second cgroup with the same cap would double what it may use.
+ */
 const CAPS: Readonly<Record<string, RegExp>> = {
   "memory.max": /^max$/,
   "memory.high": /^max$/,
@@ -30,7 +33,9 @@ const CAPS: Readonly<Record<string, RegExp>> = {
   "io.max": /^$/,
 };
 
-/** These go along with the command. systemd gives every service a `pids.max`. */
+/**
+ * The settings that are copied to the command's cgroup. systemd gives every service a `pids.max`.
+ */
 const CARRIED: Readonly<Record<string, RegExp>> = {
   "pids.max": /^max$/,
   "cpu.weight": /^100$/,

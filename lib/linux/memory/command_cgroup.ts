@@ -32,7 +32,10 @@ export class CommandCgroup implements Disposable {
   /** Locked by whoever is in charge of the cgroup, so a dead one's shows as unlocked. */
   readonly handle: Fd;
   readonly #counters = new Map<string, CounterFile>();
-  /** That of the lowest cgroup we know: on Linux 6.18, a parent's can stand still for 2 s. */
+  /**
+   * The memory.stat of the lowest cgroup that we know. On Linux 6.18, a parent's can stand still
+   * for 2 s.
+   */
   #statFile = "memory.stat";
   #limitFile: Fd | undefined;
 

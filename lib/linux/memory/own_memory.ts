@@ -7,10 +7,18 @@ const libc = bind({
 });
 
 const M_MMAP_THRESHOLD = -3;
-/** Much is more than the young generation, which V8 sweeps by itself. */
+/**
+ * The heap is worth collecting once it has grown by `muchBytes`, which is more than the young
+ * generation that V8 sweeps by itself. A process whose heap grows by less than `idleGrowthBytes`
+ * between two checks is idle.
+ */
 const GARBAGE = { muchBytes: 4 * 2 ** 20, idleGrowthBytes: 2 ** 20 };
 /** Work that lasted this long has left enough garbage for a thorough collection. */
 const LONG_WORK_MS = 500;
+/**
+ * Long work reads the size of the process at most every `checkMs`, which costs little, and collects
+ * once that has grown by `growthBytes`. So the peak stays near what the work really holds.
+ */
 const LONG_WORK = { checkMs: 5, growthBytes: 4 * 2 ** 20 };
 
 /** Stops malloc from moving large buffers onto its heap, where freeing them returns nothing. */

@@ -6,7 +6,7 @@ import { O, open } from "../fd.ts";
 import { unless } from "../libc.ts";
 import { childrenOf } from "./cgroup.ts";
 
-/** The last is for nocache's lease on the file, which it reads often enough itself. */
+/** EAGAIN means that nocache has a lease on the file, and nocache reads it often enough itself. */
 const OUT_OF_REACH = ["ENOENT", "ENODEV", "EACCES", "EAGAIN"] as const;
 const buffer = new Uint8Array(1);
 

@@ -10,6 +10,9 @@ const libc = bind({
 });
 
 const O_DIRECT = perArch(0o40000, 0o200000);
+/**
+ * One read takes less than 2 GiB, and a file that is being written has its dirty pages at its end.
+ */
 const TAIL_BYTES = 2 ** 30;
 
 /**

@@ -7,7 +7,7 @@ import { bytesFetchedBy } from "../process/process_files.ts";
 const SECTOR_BYTES = 512;
 
 /** From the text of a disk's `stat` in /sys. */
-export function parseBytesRead(text: string): number {
+function parseBytesRead(text: string): number {
   return Number(text.trim().split(/\s+/)[2] ?? 0) * SECTOR_BYTES;
 }
 
@@ -17,7 +17,10 @@ export class DiskTraffic {
   /** `disks` are directories in /sys. */
   constructor(private readonly disks: readonly Path[]) {}
 
-  /** Since the last call. Only while none of our own reads is under way: those would hide others'. */
+  /**
+   * Whether others have read since the last call. Ask only while none of our own reads is under
+   * way: those would hide the reads of others.
+   */
   haveOthersRead(): boolean {
     const allBytes = this.disks
       .map((disk) => unless(["ENOENT", "ENODEV"], () => readKernelFile(join(disk, "stat"))) ?? "")

@@ -69,8 +69,8 @@ export function continueWhenStopped(): Disposable {
     timers = Array.from({ length: count }, (_, i) => startContinueTimer(i + 1));
     for (const timer of old) libc.timer_delete(SYS_TIMER.delete, timer);
   };
-  // It makes up for those that stops have ended. And from Linux 6.13, a timer whose signal has no
-  // handler fires only once.
+  // The timers are renewed, because each stop may have ended one, and because from Linux 6.13 a
+  // timer whose signal has no handler fires only once.
   const renew = () => replaceTimers(CONTINUE_TIMERS);
   Deno.addSignalListener("SIGCONT", renew);
   renew();

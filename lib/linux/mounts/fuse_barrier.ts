@@ -17,7 +17,10 @@ const LINGER_MS = 250;
 const ROOT_MODE = { directory: "40000", file: "100000", pipe: "10000" };
 const SIGNALS = ["SIGHUP", "SIGINT", "SIGTERM"] as const;
 
-/** A failure here is one for the programs that hold the barrier. The pin or unpin has been made. */
+/**
+ * Leaves the barrier to a forwarder. If that fails, only the programs that hold the barrier suffer:
+ * the pin or unpin has been made, so this merely warns.
+ */
 function handOver(barrier: LiftedBarrier, held: readonly Request[]): void {
   try {
     startForwarder(barrier, held);
@@ -28,8 +31,9 @@ function handOver(barrier: LiftedBarrier, held: readonly Request[]): void {
 }
 
 /**
- * "done" means that the connection has ended, or is a forwarder's from now on. The kernel retries a
- * call only once, so those who can be sent back are sent now, well before the next barrier.
+ * Sends back the callers that wait at a barrier. The kernel retries a call only once, so they are
+ * sent now, well before the next barrier is up. "done" means that the connection has ended, or is a
+ * forwarder's from now on.
  */
 function answerWaiting(barrier: LiftedBarrier): "answered" | "silent" | "done" {
   const held: Request[] = [];

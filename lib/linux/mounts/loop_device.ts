@@ -16,6 +16,10 @@ const LOOP_CONFIGURE = 0x4c0an;
 const LO_FLAGS_AUTOCLEAR = 4;
 /** `struct loop_config`, in words of 32 bits. */
 const CONFIG = { words: 76, fd: 0, status: 2, flags: 15 };
+/**
+ * Another program may take a free device first, or udev may be setting it up. Neither lasts a
+ * second.
+ */
 const BUSY = { tries: 100, pauseMs: 10 };
 
 /** Opens a new loop device over `file`. The kernel removes it when its last user lets go. */

@@ -6,7 +6,7 @@ import { awaitUrgentNews, hasUrgentNews } from "../poll.ts";
 export class MountChanges implements Disposable {
   readonly #table = open(toPath("/proc/self/mountinfo"));
 
-  /** Since the last call. */
+  /** Whether the mounts have changed since the last call. */
   take(): boolean {
     return hasUrgentNews(this.#table);
   }

@@ -45,13 +45,8 @@ export function parseMountInfo(text: string): Mount[] {
   });
 }
 
-/** Unparsed, for those who only want to know whether it has changed. */
-export function readMountInfo(pid: number | "self" = "self"): string {
-  return readKernelFile(`/proc/${pid}/mountinfo`);
-}
-
 export function readMounts(pid: number | "self" = "self"): Mount[] {
-  return parseMountInfo(readMountInfo(pid));
+  return parseMountInfo(readKernelFile(`/proc/${pid}/mountinfo`));
 }
 
 /** The mount that a lookup of the canonical `path` ends on. Covered mounts do not count. */

@@ -152,7 +152,8 @@ export function detachMount(mount: Fd): void {
 
 /** Whether the kernel would refuse to unmount `point`. */
 export function isInUse(point: MountPoint): boolean {
-  // Asking marks an idle mount, and would unmount a marked one. A lookup clears the mark.
+  // The kernel answers by marking an idle mount as expired, and would unmount one that is marked
+  // already. So a lookup clears the mark.
   statCached(join(point.parent.procPath, point.name), { follow: false });
   return umount(point, UMOUNT.expire) < 0 && errno() === ERRNO.EBUSY;
 }

@@ -67,7 +67,10 @@ export function resolveLocally(path: Path, mounts: readonly Mount[] = readMounts
   return resolveUntil(path, (place) => isRemote(place, mounts));
 }
 
-/** Settles once the filesystem at `path` has answered, if only with an error. No cache can. */
+/**
+ * Settles once the filesystem at `path` has answered, if only with an error. No cache can answer in
+ * its place.
+ */
 export async function ping(path: Path): Promise<void> {
   await libc.statfs(cString(path), new Uint8Array(STATFS_BYTES));
 }

@@ -63,7 +63,10 @@ export type Medium =
   | "USB drive"
   | "virtual disk";
 
-/** Virtual and USB disks claim to rotate whatever they are, so that flag is asked last. */
+/**
+ * Virtual and USB disks claim to rotate whatever they are, so a disk's name and bus count before
+ * its `rotational` flag.
+ */
 export function mediumOf(disk: Path): Medium {
   if (/\/usb\d+\//.test(disk)) return "USB drive";
   if (basename(disk).startsWith("mmcblk")) return "SD card or eMMC";

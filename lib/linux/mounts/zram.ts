@@ -37,9 +37,9 @@ export function zramIsLoaded(): boolean {
 }
 
 export class Zram {
-  /** By this process. Meanwhile the counts tell nothing new. */
+  /** Whether this process has a write-back under way. Meanwhile the counts tell nothing new. */
   isWritingBack = false;
-  /** Has the counts from before a write-back, and is locked for as long as that takes. */
+  /** This file has the counts from before a write-back, and is locked for as long as that takes. */
   readonly #savedCounts: Path;
 
   private constructor(readonly number: number, readonly inode: string, note: Path) {
@@ -133,7 +133,7 @@ export class Zram {
     return saved;
   }
 
-  /** During a write-back, as it was before that. */
+  /** During a write-back, this returns the use from before that began. */
   read(): ZramUse {
     const [poolBytes = 0, backed = 0, written = 0, isLimited] = this.#counts();
     const tableBytes = (this.sizeBytes ?? 0) / PAGE_BYTES * TABLE_BYTES_PER_PAGE;
@@ -146,7 +146,10 @@ export class Zram {
     };
   }
 
-  /** On another thread. It takes as long as the disk does, and the counters tell what it did. */
+  /**
+   * Writes a command to the driver on another thread, since it takes as long as the disk does. Only
+   * the counters tell what it has done.
+   */
   async #command(name: string, value: string): Promise<void> {
     using file = open(toPath(this.#attribute(name)), O.WRONLY);
     const bytes = new TextEncoder().encode(value);
@@ -155,7 +158,7 @@ export class Zram {
 
   /** Returns whether the limit was reached. */
   async #moveIdlePages(): Promise<boolean> {
-    // Linux 5.15 and before refuse the first, and so move pages whether they compress or not.
+    // Linux 5.15 and before refuse "huge_idle", and so move pages whether they compress or not.
     for (const pages of ["huge_idle", "idle"]) {
       await this.#command("writeback", pages);
       if (this.#numbers("writeback_limit")[0] === 0) return true;

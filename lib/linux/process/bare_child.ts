@@ -35,7 +35,9 @@ const [POLLIN, WNOHANG] = [1, 1];
 const FRAME_BYTES = 8192;
 /** The C library, its loader, and what the kernel maps by itself. */
 const NEEDED = /(\/(libc[.-]|ld-)[^/]*|\[(vdso|vvar\w*|uprobes)\])$/;
-/** A library's zeroed data follows its last mapping, without a name. */
+/**
+ * A library's zeroed data follows its last mapping, without a name. glibc has about 50 KiB of it.
+ */
 const ZEROED_DATA_BYTES = MiB / 8;
 
 /** Addresses, from `start` up to but not including `end`. */

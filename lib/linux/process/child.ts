@@ -4,7 +4,10 @@ import { setNiceOfChild } from "./priority.ts";
 import { readAbout } from "./process_tree.ts";
 import { sendSignal, SIGNAL } from "./signals.ts";
 
-/** Ahead of programs, but behind the guard, which may have more to end. */
+/**
+ * A child that has been killed runs ahead of programs, but behind the guard, which may have more
+ * children to kill.
+ */
 const EXIT_NICE = -5;
 
 /** False for a stranger who has been given the pid, and for a child that has freed its memory. */

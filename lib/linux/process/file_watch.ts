@@ -16,6 +16,7 @@ import { gainsPrivileges, startCommand, type UserCommand } from "./user_command.
 
 /** How long a stream of calls may keep timers and signals waiting. */
 const TIME_SLICE_MS = 4;
+/** An idle watch looks this often whether it has been stopped. A call wakes it at once. */
 const IDLE_POLL_MS = 200;
 /** The kernel lets go of a filter a moment after its last process. */
 const HANG_UP_TIMEOUT_MS = 50;

@@ -16,8 +16,11 @@ import {
 
 const RELAYED = (Object.keys(SIGNAL) as SignalName[])
   .filter((name) => !["SIGKILL", "SIGPIPE", "SIGCHLD"].includes(name));
-/** An editor tidies the terminal before it stops. One that has not by now is not going to. */
+/**
+ * An editor tidies the terminal before it stops. A child that has not stopped by now never will.
+ */
 const STOP_TIMEOUT_MS = 5000;
+/** After Ctrl-Z the shell's prompt waits for us, and nobody notices a delay this short. */
 const STOP_POLL_MS = 10;
 /** `timeout` and systemd send a signal twice. The second must not cut our clean-up short. */
 const LISTEN_AFTER_EXIT_MS = 1000;

@@ -1,4 +1,4 @@
-// Small programs that run beside a user's command, and hold nothing of what our caller gave us.
+// `posixSpawn`, for small programs that get descriptors of our choice, and none that our caller gave us.
 import { toPath } from "../../base/path.ts";
 import { Fd, O, open } from "../fd.ts";
 import { bind, check, unless } from "../libc.ts";
@@ -24,7 +24,7 @@ interface HelperOptions {
   inOurGroup?: boolean;
 }
 
-/** Its standard input reaches its end when we detach it, or when we die. */
+/** A helper's standard input reaches its end when we detach the helper, or when we die. */
 export class HelperProcess implements Disposable {
   static readonly pids = new Set<number>();
   readonly pid: number;

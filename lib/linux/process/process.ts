@@ -1,3 +1,6 @@
+// Running other programs. `spawn`, and `attempt`, `run` and `runSync` on top of the same runtime call,
+// are the usual way. Three things need another: posix_spawn.ts passes on exact bytes and descriptors,
+// bare_child.ts makes a process without a program, and lib/systemd/supervised.ts one that is restarted.
 import config from "../../../deno.json" with { type: "json" };
 import { Failure } from "../../base/errors.ts";
 import { printable } from "../../base/escape.ts";

@@ -13,7 +13,10 @@ const WAIT_FOR_THREAD_WITHOUT_BLOCKING = 0x40000001;
 /** The threads that have yet to be let go, each with what to do once it has stopped. */
 const interrupted = new Map<number, (() => void) | undefined>();
 
-/** It stops on its way out of its call, until `releaseThreads`. False where ptrace is refused. */
+/**
+ * Has `thread` stop on its way out of its call, until `releaseThreads`. Returns false where ptrace
+ * is refused.
+ */
 export function interruptThread(thread: number, whenStopped?: () => void): boolean {
   if (libc.ptrace(PTRACE.seize, thread, 0n, 0n) < 0) return false;
   libc.ptrace(PTRACE.interrupt, thread, 0n, 0n);
@@ -22,8 +25,8 @@ export function interruptThread(thread: number, whenStopped?: () => void): boole
 }
 
 /**
- * Lets go of those that stop within `patienceMs`, and returns whether that was all. Only a thread
- * that has stopped can be let go, so the others need another call.
+ * Lets go of the interrupted threads that stop within `patienceMs`, and returns whether those were
+ * all. Only a thread that has stopped can be let go, so the others need another call.
  */
 export function releaseThreads(patienceMs: number): boolean {
   const status = new Int32Array(1);

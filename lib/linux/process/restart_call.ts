@@ -27,9 +27,14 @@ const NT_PRSTATUS = 1n;
 /** Indexes into `struct user_regs_struct`. */
 const REGISTER = perArch({ count: 27, result: 10, next: 16 }, { count: 34, result: 0, next: 32 });
 const CALL_INSTRUCTION_BYTES = perArch(2n, 4n);
-/** Only a thread that gets no processor takes more than a moment. */
+/**
+ * How long to wait for a thread to stop. Only one that gets no processor takes more than a moment.
+ */
 const PATIENCE_MS = 5000;
-/** Other callers wait while we wait for one to stop, so we look for a slow one between them. */
+/**
+ * Other callers wait for as long as we wait for a thread to stop. So we wait only `first`, and then
+ * look at a slow thread every `between`, while the others are answered.
+ */
 const STOP_WAIT_MS = { first: 20, between: 10 };
 
 export interface BlockedCall {

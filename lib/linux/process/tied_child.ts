@@ -1,4 +1,4 @@
-// Children that end with this process, however it ends.
+// `spawn`, for children that must end with this process, however that ends.
 import { failureOf } from "../../base/errors.ts";
 import KILL_CHILDREN from "./kill_children.sh" with { type: "text" };
 import { type Argv, requireProgram, runSync, spawn, type SpawnOptions } from "./process.ts";
@@ -14,23 +14,25 @@ export function hasDeathSignal(): boolean {
   return isSetprivAble ??= failureOf(trial) === undefined;
 }
 
-/** Does the kernel's job where setpriv cannot ask for it. */
+/**
+ * Has a shell kill our children once we have died, where setpriv cannot ask the kernel for that.
+ */
 class Killer {
   readonly #pids = new Set<number>();
   #input: WritableStreamDefaultWriter<Uint8Array> | undefined;
 
   add(child: Deno.ChildProcess): void {
     this.#pids.add(child.pid);
-    this.#tell();
+    this.#sendPids();
     child.status.then(() => {
       this.#pids.delete(child.pid);
-      this.#tell();
+      this.#sendPids();
     });
   }
 
-  #tell(): void {
+  #sendPids(): void {
     const line = new TextEncoder().encode([...this.#pids].join(" ") + "\n");
-    (this.#input ??= this.#start()).write(line).catch(() => {}); // its successor hears it all
+    (this.#input ??= this.#start()).write(line).catch(() => {}); // a new shell is told all the pids
   }
 
   #start(): WritableStreamDefaultWriter<Uint8Array> {
@@ -38,7 +40,7 @@ class Killer {
     const shell = spawn(shellCommand(KILL_CHILDREN, "kill-children"), options);
     shell.status.then(() => {
       this.#input = undefined;
-      if (this.#pids.size > 0) this.#tell();
+      if (this.#pids.size > 0) this.#sendPids();
     });
     shell.unref();
     return shell.stdin.getWriter();

@@ -8,8 +8,12 @@ import { perArch, SystemError } from "../libc.ts";
 import { describeProcess, listProcesses, listThreads, readAbout } from "./process_tree.ts";
 import { interruptThread, releaseThreads } from "./ptrace.ts";
 
-/** For 64-bit and 32-bit programs. */
+/** The numbers of splice(2), for 64-bit and for 32-bit programs. */
 const SPLICE = perArch([275, 313], [76, 340]);
+/**
+ * A thread that waits on a pipe stops at once. The caller has other work, and comes back for a slow
+ * one.
+ */
 const PATIENCE_MS = 50;
 
 function waitsToSpliceInto(devices: readonly number[], thread: number): boolean {
@@ -21,8 +25,9 @@ function waitsToSpliceInto(devices: readonly number[], thread: number): boolean 
 }
 
 /**
- * Call it again later, with no devices if need be, or end this thread: a program that is slow to stop
- * goes on only then. One that has a tracer already is left alone.
+ * Interrupts each thread that splices into one of `devices`, unless it has a tracer already. A
+ * thread that is slow to stop stays stopped until the next call or the end of this thread, so call
+ * again later, with no devices if need be.
  */
 export function restartSplicesInto(devices: readonly number[]): void {
   const threads = devices.length > 0 ? listProcesses().flatMap(listThreads) : [];
