@@ -30,12 +30,13 @@ const PANELS: readonly Panel[] = [
     bars: { "vmtouch -t": "Warm-up: familiar, vmtouch -t", "ramcache": "Warm-up: familiar" },
   },
   {
-    title: "Written to the disk in 15 minutes, by three log lines a second",
-    benchmark: "write_wear",
+    title: "Written to the disk in 15 minutes, by a home server with nine services",
+    benchmark: "whole_machine",
     bars: {
-      "No tool": "Three log lines a second, unpinned",
-      "log2ram": "Three log lines a second, log2ram",
-      "ramcache": "Three log lines a second, pinned",
+      "No tool": "first, none, bytes",
+      "log2ram": "first, log2ram, bytes",
+      "log2ram, same paths": "first, log2ram-alike, bytes",
+      "ramcache": "first, ramcache, bytes",
     },
   },
   {

@@ -33,6 +33,8 @@ export interface PinningOptions {
   save?: boolean;
   /** Stop the services and containers that are in the way, and start them again. */
   restart?: boolean;
+  /** The caller has already said what a pin is, and what a power cut costs. */
+  isExplained?: boolean;
 }
 
 function refuseOverlaps(entries: readonly PinnedPath[]): void {
@@ -68,10 +70,11 @@ function describeNewPin(record: PinRecord): string[] {
 }
 
 /** `configuredSeconds` is the interval of a pin that has none of its own. */
-function announcePin(result: PinResult, configuredSeconds: number): void {
+function announcePin(result: PinResult, configuredSeconds: number, isExplained?: boolean): void {
   const { path, scratch, except = [], intervalSeconds = configuredSeconds } = result.record;
   report({ outcomes: result.recovered ? [result.recovered] : [], failures: [] });
   for (const warning of result.warnings) log.warn(warning);
+  if (isExplained) return print(`Pinned ${quote(path)}.`);
   print(
     ...result.alreadyPinned ? [`${quote(path)} is already pinned.`] : describeNewPin(result.record),
     scratch
@@ -179,7 +182,7 @@ export async function pinAll(
       // The controller waits meanwhile, and so never sees the pin without its entry.
       if (save) await savePins(locations, [entry]);
       const seconds = entry.sync_interval_seconds ?? syncIntervalOf(settings, entry.path);
-      announcePin(results.at(-1)!, seconds);
+      announcePin(results.at(-1)!, seconds, options.isExplained);
     }
     return [...latestFailures.values()];
   };

@@ -17,6 +17,7 @@ const GROUPS: Readonly<Record<string, Loaders>> = {
     forget: async () => (await import("./commands/forget.ts")).forget,
   },
   "Fewer writes": {
+    wear: async () => (await import("./commands/wear.ts")).wear,
     pin: async () => (await import("./commands/pin.ts")).pin,
     unpin: async () => (await import("./commands/unpin.ts")).unpin,
     sync: async () => (await import("./commands/sync.ts")).sync,

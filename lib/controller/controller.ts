@@ -149,13 +149,18 @@ class Controller {
         this.#publish();
       },
       suspend: ({ path }, hungUp) => {
-        this.#writeCache.suspend(hungUp);
+        this.#writeCache.suspend(path, hungUp);
         return cache.releases.suspend(path, hungUp);
       },
       writes: () => {
         this.#writeCache.refresh();
         this.#publish();
         return writeActivity(this.#writeCache);
+      },
+      wear: ({ seconds }) => {
+        const { meter, isAvailable } = this.#writeCache;
+        meter.catchUp();
+        return isAvailable ? meter.answer(seconds) : null;
       },
       unlockTemporarily: ({ identities }, hungUp) =>
         cache.releases.unlockTemporarily(identities, hungUp),
@@ -205,8 +210,8 @@ class Controller {
     notify("STOPPING=1");
     log.endProgress();
     const { lockedBytes } = this.#cache.report;
-    this.#writeCache.stopScheduling();
-    await Promise.all([this.#cache.stop(), this.#writeCache.counter.stop()]);
+    this.#writeCache.stop();
+    await this.#cache.stop();
     removeStatus(this.locations);
     const isSaved = await leavePins(this.#writeCache);
     log.info(`Stopped, and released ${formatBytes(lockedBytes)}`);

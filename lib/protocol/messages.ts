@@ -1,5 +1,6 @@
 // What travels over the control socket.
 import type { Path } from "../base/path.ts";
+import type { Wear, WearAnswer } from "./wear.ts";
 
 /** What makes two names the same file. */
 export interface Identity {
@@ -39,15 +40,12 @@ export interface StoredHistory {
 
 export interface HotDirectory {
   path: Path;
-  writesPerSecond: number;
-  /** What the config would have to say to pin it. */
-  setting: "auto_pin_roots" | "pinned_paths";
-  value: Path[];
+  daily: Wear;
 }
 
 /** Any of it may name a private file. */
 export interface WriteActivity {
-  /** Of the directories that the config does not let us pin. */
+  /** Of the directories that a pin would help, those that wear their disk most. */
   hottest: HotDirectory[];
   /** Why steps that are still wanted have failed. */
   problems: string[];
@@ -70,6 +68,8 @@ export interface Requests {
   unlockTemporarily(request: { identities: Identity[] }): void;
   explain(request: { path: Path }): Explanation;
   writes(request: object): WriteActivity;
+  /** What has been measured in the last `seconds` or so. Null if the controller is not root's. */
+  wear(request: { seconds: number }): WearAnswer | null;
   /** Where the locked files are. */
   directories(request: object): DirectoryPortion[];
   history(request: { first: number }): StoredHistory;

@@ -26,6 +26,11 @@ async function askJournald(option: string): Promise<void> {
   await attempt(["journalctl", option], { signal: AbortSignal.timeout(ANSWER_WAIT_MS) });
 }
 
+/** Whether journald runs, and keeps nothing on a disk. */
+export function journalIsInRam(): boolean {
+  return exists(dirname(FLUSHED)) && !exists(FLUSHED);
+}
+
 function journalIsPinned(): boolean {
   const mount = mountHolding(JOURNAL, readMounts());
   return mount !== undefined && isPinMount(mount);

@@ -1,4 +1,4 @@
-// What counting writes costs the programs that make them.
+// What measuring writes costs the programs that make them, and an idle server.
 //
 // Each load runs in pairs: once alone, and once under a controller that has nothing to lock and
 // counts every write on the machine. The order alternates, and the figure is the median ratio of a
@@ -11,6 +11,14 @@ import { median, Report, seconds } from "./report.ts";
 import { cpuSeconds } from "./usage.ts";
 
 const PAIRS = 11;
+/** The writes of the whole_machine benchmark: a commit every 2 s, and six logs that grow every 5 s. */
+const IDLE_SERVER = `import itertools, os, sqlite3, sys, time
+os.chdir(sys.argv[1]); db = sqlite3.connect('db'); db.execute('create table t(n)')
+for n in itertools.count():
+  if n % 2 == 0: db.execute('insert into t values (?)', (n,)); db.commit()
+  for log in range(n % 5, 6, 5):
+    os.makedirs(str(log), exist_ok=True); open(f'{log}/log', 'a').write('x' * 99)
+  time.sleep(1)`;
 
 await using rig = new Rig();
 const report = new Report("write_counting");
@@ -77,12 +85,21 @@ await underController(async ({ pid }) => {
   };
   await sleep(2000);
   report.figure("The controller's CPU, idle", await share(() => sleep(10_000)), { unit: "%" });
+  rig.mkdir("output");
+  const server = rig.spawn([python, "-c", IDLE_SERVER, output]);
+  await until("it is measured", async () => (await rig.ok("status")).includes(output), 90, 5000);
+  await sleep(30_000);
+  report.figure("The controller's CPU, on an idle server", await share(() => sleep(120_000)), {
+    unit: "%",
+    atMost: 0.2,
+  });
+  server.kill();
+
   const writer = `import sys, time
 f = open(sys.argv[1], 'w', buffering=1)
 while True: f.write('\\n'); time.sleep(0.005)`;
   rig.spawn([python, "-c", writer, `${output}/log`]);
-  // After a quiet spell the counter looks seldom, and that would pass for cheap counting.
-  await until("it is counted", async () => (await rig.ok("status")).includes(output), 60, 1000);
+  await sleep(20_000);
   const hot = await share(() => sleep(10_000));
   report.figure("The controller's CPU, beside a hot writer", hot, { unit: "%" });
 });

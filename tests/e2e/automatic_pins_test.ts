@@ -1,7 +1,6 @@
 // Which directories the controller pins by their write rate.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
-import { procFile } from "../support/controller.ts";
 import { pinRig, startPython } from "../support/pins.ts";
 import { rootTest } from "../support/rig.ts";
 import { assertNothingLost, start, startWriter } from "../support/scheduler.ts";
@@ -9,11 +8,11 @@ import { AS_NOBODY, run, sh, sleep } from "../support/shell.ts";
 
 const FILESYSTEMS = {
   "ext4": (rig) => pinRig(rig, { size: "2G", keeper: true }),
-  "a btrfs subvolume, which fanotify refuses": async (rig) => {
+  "a btrfs subvolume, which fanotify refuses to mark": async (rig) => {
     const disk = await pinRig(rig, { type: "btrfs", size: "8G", keeper: true });
     await run("btrfs", "subvolume", "create", `${disk.point}/volume`);
     await run("mount", "-o", "subvol=volume", disk.device, rig.mkdir("home"));
-    return { ...disk, directory: rig.path("home"), counter: "inotifywait" };
+    return { ...disk, directory: rig.path("home") };
   },
 };
 
@@ -31,8 +30,6 @@ for (const [name, makeDisk] of Object.entries(FILESYSTEMS)) {
       const [pin] = controller.status.pins;
       return pin.last_sync_epoch >= last_sync_epoch + 3 && pin.writes_per_second > 5;
     });
-    const isRecursive = (pid) => procFile(pid, "cmdline").includes("\0-r\0");
-    assert.equal(controller.children("inotifywait").some(isRecursive), "counter" in disk);
     const check = await assertNothingLost(writer, hot);
     await controller.logs(/Unpinned/);
     await controller.pins();
@@ -70,16 +67,12 @@ for (const [name, makeDisk] of Object.entries(FILESYSTEMS)) {
       if (name in ALLOCATED) await run("fallocate", "-l", ALLOCATED[name], at(`${name}/data`));
       await startPython(rig, { loop: `${loop}\ntime.sleep(0.02)` }, at(name));
     }
-    const isFanotify = !("counter" in disk);
-    const settings = { ...SLOWLY, auto_pin_roots: isFanotify ? [] : [disk.directory] };
-    const controller = await start(rig, disk, settings, {}, { include_paths: [rig.path("data")] });
-    if (isFanotify) {
-      const advice = await controller.shows("it advises those that gain", (text) => {
-        return Object.keys(GAIN).every((name) => text.includes(`${at(name)}: `)) && text;
-      });
-      for (const name of Object.keys(NO_GAIN)) assert.ok(!advice.includes(at(name)), advice);
-      controller.set({ auto_pin_roots: [disk.directory] });
-    }
+    const controller = await start(rig, disk, SLOWLY, {}, { include_paths: [rig.path("data")] });
+    const advice = await controller.shows("it advises those that gain", (text) => {
+      return Object.keys(GAIN).every((name) => text.includes(`${at(name)}: `)) && text;
+    });
+    for (const name of Object.keys(NO_GAIN)) assert.ok(!advice.includes(at(name)), advice);
+    controller.set({ auto_pin_roots: [disk.directory] });
     await controller.pins(...Object.keys(GAIN).map(at));
     const { timestamp } = controller.status;
     await controller.steady((status) => status.timestamp > timestamp + 1);
@@ -114,18 +107,16 @@ rootTest("outside the roots, only root's status names the hottest directories", 
   const controller = await start(rig, disk, { ...SLOWLY, auto_pin_roots: ["/nowhere"] });
   const hot = `${disk.directory}/se"cret\x1b`;
   await startWriter(rig, hot);
-  const line = await controller.shows("status has a line for it", (text) => {
+  await controller.shows("status has a line for it", (text) => {
     assert.ok(!text.includes("\x1b"));
-    return /"auto_pin_roots": .*cret.*/.exec(text)?.[0];
+    return /cret.*: .* flushes a day\n[^]*sudo ramcache pin --auto/.test(text);
   });
   assert.deepEqual(controller.status.pins, []);
   const asNobody = await rig.ramcache(["status"], { prefix: AS_NOBODY });
   assert.equal(asNobody.code, 0, asNobody.stderr);
   assert.doesNotMatch(asNobody.stdout + JSON.stringify(controller.status), /cret/);
 
-  const suggested = JSON.parse(`{${line}}`);
-  assert.deepEqual(suggested, { auto_pin_roots: ["/nowhere", hot] });
-  controller.set(suggested);
+  controller.set({ auto_pin_roots: [hot] });
   await controller.pins(hot);
 });
 

@@ -2,7 +2,7 @@ import { EXIT, Failure } from "../../base/errors.ts";
 import { display } from "../../base/escape.ts";
 import { log } from "../../base/output/log.ts";
 import { paint, print } from "../../base/output/output.ts";
-import { type Path } from "../../base/path.ts";
+import type { Path } from "../../base/path.ts";
 import type { Locations } from "../../config/locations.ts";
 import { absolutePath, realPath } from "../../linux/files/fs.ts";
 import { userPath } from "../../linux/process/working_directory.ts";
@@ -10,8 +10,11 @@ import { ask, controllerIsRunning, Refusal } from "../../protocol/client.ts";
 import type { Explanation } from "../../protocol/messages.ts";
 import { explain as explainPath, type Ranking } from "../../read_cache/explain.ts";
 import { makePlan } from "../../read_cache/plan.ts";
-import { explainPinned } from "../../write_cache/auto/explain.ts";
+import { dailyWearOf, explainPinned } from "../../write_cache/auto/explain.ts";
+import { DAY_SECONDS } from "../../write_cache/wear/amounts.ts";
 import type { CommandSpec } from "../command.ts";
+import { askController } from "../measuring.ts";
+import { formatWear } from "../views/wear_amounts.ts";
 import { configInForce } from "./config.ts";
 
 /** Asks the controller; without one that will answer, makes a plan of its own, once. */
@@ -42,6 +45,7 @@ export const explain: CommandSpec = {
   operands: [{ name: "<PATH...>", description: "files or directories", completes: "file" }],
   async run({ operands, locations }): Promise<number> {
     const explainOne = explainer(locations);
+    const writes = await askController(locations, DAY_SECONDS);
     let exitCode: number = EXIT.done;
     for (const given of operands.map(userPath)) {
       try {
@@ -50,7 +54,9 @@ export const explain: CommandSpec = {
         const name = path === absolutePath(given)
           ? display(path)
           : `${display(given)} -> ${display(path)}`;
-        print(`${name}: ${paint("bold", verdict)}: ${reason}`);
+        const wear = writes && dailyWearOf(path, writes.measurement);
+        const cost = wear ? `. Writes in it cost ${formatWear(wear)} a day` : "";
+        print(`${name}: ${paint("bold", verdict)}: ${reason}${cost}`);
       } catch (error) {
         if (!(error instanceof Failure) || error.exitCode === EXIT.usage) throw error;
         log.error(error.message);

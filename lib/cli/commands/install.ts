@@ -1,11 +1,15 @@
 import manifest from "../../../deno.json" with { type: "json" };
 import { Failure } from "../../base/errors.ts";
 import { print } from "../../base/output/output.ts";
+import { ROOT } from "../../base/path.ts";
 import { parseAddedPaths, type PathOptions } from "../../install/added_paths.ts";
 import { planInstall } from "../../install/install.ts";
 import { lockSetup } from "../../install/lock.ts";
+import { readMounts } from "../../linux/mounts/mount_table.ts";
+import { type Medium, mediumOf } from "../../linux/mounts/storage.ts";
 import { systemdIsRunning } from "../../systemd/service.ts";
 import { CONTROLLER_UNIT } from "../../systemd/units.ts";
+import { disksHolding } from "../../write_cache/wear/filesystems.ts";
 import type { CommandSpec } from "../command.ts";
 import { RESTART_OPTION } from "../pin_arguments.ts";
 import {
@@ -24,13 +28,27 @@ const NO_SYSTEMD = "Cannot install the service: systemd is not running here. " +
 const WHAT_HAPPENS_NEXT = `It fills spare RAM now, and learns which files you use as you go.
 The gain grows over the first days. To see it:
   ramcache status                  what is in RAM, and how many opens found their file there
-  sudo ramcache bench -- COMMAND   the time of a command from the disk, and from RAM
-Writes go to the disk as before, until you pin a directory: see \`ramcache pin --help\`.`;
+  sudo ramcache bench -- COMMAND   the time of a command from the disk, and from RAM`;
+
+/** What to say of writes, on a machine whose root is on disks of these kinds. */
+export function offerToPin(media: readonly Medium[]): string {
+  const flash = media.find((medium) => medium === "SD card or eMMC" || medium === "USB drive");
+  if (flash === undefined) {
+    return "Writes go to the disk as before. `sudo ramcache wear` shows them, and what a pin would help.";
+  }
+  return `This machine runs from ${
+    flash === "USB drive" ? "a" : "an"
+  } ${flash}, which writes wear out. To cut them:
+  sudo ramcache pin --auto --restart   finds what writes most, and asks before it pins that`;
+}
 
 export function nextSteps(start: boolean, image: boolean): string {
   const name = `ramcache ${manifest.version}`;
   if (image) return `${name} is in the image, and starts when that boots.`;
-  if (start) return `${name} is running, and starts at every boot.\n${WHAT_HAPPENS_NEXT}`;
+  if (start) {
+    const offer = offerToPin(disksHolding(ROOT, readMounts()).map(mediumOf));
+    return `${name} is running, and starts at every boot.\n${WHAT_HAPPENS_NEXT}\n${offer}`;
+  }
   return `${name} starts at the next boot. To start it now:\n  sudo systemctl restart ${CONTROLLER_UNIT.name}`;
 }
 

@@ -5,11 +5,17 @@ import { pathBelow } from "../../config/schema.ts";
 import { exists } from "../../linux/files/fs.ts";
 import { userPath } from "../../linux/process/working_directory.ts";
 import { spellings } from "../../write_cache/operations.ts";
+import { pinAutomatically } from "../auto_pinning.ts";
 import { type CommandSpec, intervalOption } from "../command.ts";
+import { secondsOption } from "../measuring.ts";
 import { directoryOperand, RESTART_OPTION } from "../pin_arguments.ts";
 import { pinAll, type PinningOptions } from "../pinning.ts";
 
 interface Options extends PinningOptions {
+  auto?: boolean;
+  seconds?: string;
+  yes?: boolean;
+  dryRun?: boolean;
   copy?: boolean;
   interval?: string;
   except?: string[];
@@ -46,13 +52,22 @@ process and its service, if anything is using the directory. With --save alone i
 exits 0 even then, and the pin takes effect at the next boot.
 
 A file, or a directory on ext2, vfat, exFAT, NTFS, ZFS or an overlay, is copied to
-RAM whole, as with --copy. A pinned file cannot be renamed or replaced.`,
+RAM whole, as with --copy. A pinned file cannot be renamed or replaced.
+
+--auto finds the fewest directories that remove most of the wear, shows them, asks
+once, and then saves and pins them. It measures for up to three minutes, unless the
+controller has. With a PATH it picks only at or below that.`,
   operands: [{
-    name: "<PATH...>",
+    name: "[PATH...]",
     description: "directories or files on local disks",
     completes: "file",
   }],
   options: [
+    {
+      flags: "--auto",
+      description: "choose what to pin by measuring",
+      conflicts: ["copy", "interval", "except", "scratch"],
+    },
     { flags: "--copy", description: "copy all of it to RAM, so that reads come from there too" },
     { flags: "--interval <TIME>", description: "time between checkpoints, such as 90s or 1h" },
     {
@@ -68,12 +83,25 @@ RAM whole, as with --copy. A pinned file cannot be renamed or replaced.`,
     },
     { flags: "--save", description: "add it to pinned_paths, to be pinned at every boot" },
     RESTART_OPTION,
+    { flags: "--yes", description: "with --auto: do not ask" },
+    { flags: "--dry-run", description: "with --auto: only show the choice" },
+    { flags: "--seconds <N>", description: "with --auto: measure for N seconds from now" },
   ],
   untrackedReads: true,
   run({ operands, options, locations }) {
     const { copy, interval, scratch } = options;
     const seconds = interval === undefined ? undefined : intervalOption("--interval", interval);
     const paths = [...new Set(operands.map(resolveOperand))];
+    if (options.auto) {
+      const sampled = options.seconds === undefined ? undefined : secondsOption(options.seconds);
+      return pinAutomatically(locations, paths, { ...options, seconds: sampled });
+    }
+    if (options.yes || options.dryRun || options.seconds !== undefined) {
+      throw new Failure("--yes, --dry-run and --seconds go only with --auto", EXIT.usage);
+    }
+    if (paths.length === 0) {
+      throw new Failure("Expected a PATH to pin, or --auto to have ramcache choose", EXIT.usage);
+    }
     const exceptions = (options.except ?? []).flatMap((name) => resolveException(name, paths));
     const entries = paths.map((path) => {
       const own = exceptions.flatMap((exception) => pathBelow(path, exception) ?? []);

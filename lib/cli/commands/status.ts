@@ -8,6 +8,7 @@ import { effectiveUid } from "../../linux/process/process.ts";
 import { askBriefly, controllerAnswers } from "../../protocol/client.ts";
 import { readLiveStatus } from "../../protocol/status_file.ts";
 import { ROOT_KNOWS_WHY } from "../../protocol/warning.ts";
+import { readWearReport } from "../../protocol/wear_report.ts";
 import { listPins, statusOf } from "../../write_cache/status.ts";
 import { readRollbacks } from "../../write_cache/store/rollbacks.ts";
 import { privatePinWarnings } from "../../write_cache/warnings.ts";
@@ -17,6 +18,7 @@ import { metrics } from "../views/status_metrics.ts";
 import { askForActivity, pinRows, rollbackRows, unattendedPinRows } from "../views/status_pins.ts";
 import { adviceToStart, readService, serviceRows } from "../views/status_service.ts";
 import { describeStatus, unlessStuck, warningRows } from "../views/status_view.ts";
+import { wearMetrics } from "../views/wear_metrics.ts";
 
 const WATCH_INTERVAL_MS = 1000;
 
@@ -44,7 +46,10 @@ async function report(
   const written = live && { ...live, warnings: [...new Set([...warnings, ...pinWarnings])] };
   const current = written && unlessStuck(written, now, answers);
   const running = current !== undefined;
-  if (prometheus) return { running, lines: metrics(current, pins) };
+  if (prometheus) {
+    const wear = readWearReport(locations);
+    return { running, lines: [...metrics(current, pins), ...wear ? wearMetrics(wear) : []] };
+  }
   const service = await readService(locations);
   // The names may be private, so they are not in status.json.
   const directories = running && answers

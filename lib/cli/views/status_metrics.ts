@@ -1,10 +1,9 @@
 // A Status, in Prometheus's text format. Names are a public interface: add, but never rename.
-import { printable } from "../../base/escape.ts";
 import type { PinFigures, State, Status } from "../../protocol/status_file.ts";
+import { family, labels, type Sample } from "./metric_format.ts";
 
 const STATES: readonly State[] = ["scanning", "locking", "steady", "released", "stuck"];
 
-type Sample = [value: number, label?: string];
 type Gauge<T> = [name: string, help: string, read: (from: T) => number];
 
 const GAUGES: readonly Gauge<Status>[] = [
@@ -57,23 +56,8 @@ const PIN_GAUGES: readonly Gauge<PinFigures>[] = [
   ],
 ];
 
-function label(name: string, value: string): string {
-  // The format has escapes for these three alone, so other controls are spelt out first.
-  const escaped = value.split("\n").map(printable).join("\n").replace(/["\\]/g, "\\$&");
-  return `{${name}="${escaped.replaceAll("\n", "\\n")}"}`;
-}
-
-function family(name: string, help: string, samples: readonly Sample[]): string[] {
-  return samples.length === 0 ? [] : [
-    `# HELP ramcache_${name} ${help}`,
-    `# TYPE ramcache_${name} gauge`,
-    ...samples.map(([value, labels = ""]) => `ramcache_${name}${labels} ${value}`),
-  ];
-}
-
 function pinMetrics(all: readonly PinFigures[]): string[] {
-  // Two names that are not UTF-8 can read the same, and a repeated series voids the whole file.
-  const pins = [...new Map(all.map((pin) => [label("path", pin.path), pin]))];
+  const pins = all.map((pin) => [labels({ path: pin.path }), pin] as const);
   // An alert on the age of a checkpoint must not fire for a pin that is never saved.
   const savings = pins.filter(([, pin]) => !pin.scratch)
     .map(([path, pin]): Sample => [pin.last_sync_epoch, path]);
@@ -93,7 +77,7 @@ function pinMetrics(all: readonly PinFigures[]): string[] {
 export function metrics(status: Status | undefined, pins: readonly PinFigures[] = []): string[] {
   const up = family("up", "Whether a controller is running.", [[status ? 1 : 0]]);
   if (status === undefined) return [...up, ...pinMetrics(pins)];
-  const states = STATES.map((it): Sample => [it === status.state ? 1 : 0, label("state", it)]);
+  const states = STATES.map((it): Sample => [it === status.state ? 1 : 0, labels({ state: it })]);
   return [
     ...up,
     ...family("state", "What the controller is doing.", states),
@@ -102,7 +86,7 @@ export function metrics(status: Status | undefined, pins: readonly PinFigures[] 
       "locked_reason_cost_bytes",
       "RAM taken by locks, by the reason for the files' rank.",
       Object.entries(status.locked_by_reason)
-        .map(([reason, portion]) => [portion.cost_bytes, label("reason", reason)]),
+        .map(([reason, portion]) => [portion.cost_bytes, labels({ reason })]),
     ),
     ...family(
       "recent_hit_ratio",

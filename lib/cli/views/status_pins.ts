@@ -1,7 +1,6 @@
 // The write cache's rows of `status`.
-import { display, printable, shellWord } from "../../base/escape.ts";
+import { display, printable } from "../../base/escape.ts";
 import { paint } from "../../base/output/output.ts";
-import { toText } from "../../base/path.ts";
 import { formatBytes, formatDuration, formatTime } from "../../base/units.ts";
 import type { Locations } from "../../config/locations.ts";
 import { effectiveUid } from "../../linux/process/process.ts";
@@ -13,6 +12,7 @@ import { warnOfCharges } from "../../write_cache/ram_disk/charges.ts";
 import { type PinInfo, statusOf } from "../../write_cache/status.ts";
 import type { Rollback } from "../../write_cache/store/rollbacks.ts";
 import { pinProblems } from "../../write_cache/warnings.ts";
+import { formatWear } from "./wear_amounts.ts";
 
 /** For root only. Asking also makes the controller bring the pins in status.json up to date. */
 export async function askForActivity(locations: Locations): Promise<WriteActivity | undefined> {
@@ -63,15 +63,10 @@ function weaknessRows(pins: readonly PinFigures[]): string[][] {
   return labelled("Limits", [...new Set(texts)]);
 }
 
-function describeHot({ path, writesPerSecond, setting, value }: HotDirectory): string[] {
-  const line = `"${setting}": ${JSON.stringify(value.map(toText))}`;
-  const advice = setting === "pinned_paths"
-    ? `to pin it:  sudo ramcache pin --save --restart ${shellWord(path)}`
-    : `to pin it, put in "write_cache":  ${printable(line)}`;
-  return [
-    `${display(path)}: ${writesPerSecond.toFixed(1)} writes/s`,
-    paint("dim", `  ${advice}`),
-  ];
+function hotRows(hottest: readonly HotDirectory[]): string[][] {
+  const lines = hottest.map(({ path, daily }) => `${display(path)}: ${formatWear(daily)} a day`);
+  const advice = paint("dim", "  to pin what matters:  sudo ramcache pin --auto --restart");
+  return labelled("Most written", lines.length > 0 ? [...lines, advice] : []);
 }
 
 function problemRows(problems: readonly string[]): string[][] {
@@ -86,7 +81,7 @@ export function pinRows(status: Status, nowEpoch: number, activity?: WriteActivi
     ...labelled("RAM area", size > 0 ? [`${formatBytes(used)} of ${formatBytes(size)}`] : []),
     ...weaknessRows(pins),
     ...problemRows(activity?.problems ?? []),
-    ...labelled("Most written", activity?.hottest.flatMap(describeHot) ?? []),
+    ...hotRows(activity?.hottest ?? []),
   ];
 }
 

@@ -24,7 +24,7 @@ export const FAN = {
   ON_DIRECTORY: 0x4000_0000,
 } as const;
 
-const INIT = { CLOEXEC: 0x1, NONBLOCK: 0x2, REPORT_DFID_NAME: 0xc00 };
+const INIT = { CLOEXEC: 0x1, NONBLOCK: 0x2, REPORT_FID: 0x200, REPORT_DFID_NAME: 0xc00 };
 const MARK = {
   ADD: 0x1,
   DONT_FOLLOW: 0x4,
@@ -35,7 +35,7 @@ const MARK = {
 const MARK_SCOPE = { inode: 0, mount: 0x10, filesystem: 0x100 };
 const METADATA_BYTES = 24;
 /** Each event read in one call is a descriptor open at the same time. */
-const BUFFER_BYTES = { descriptors: 128 * METADATA_BYTES, names: 32 * 1024 };
+const BUFFER_BYTES = { descriptors: 128 * METADATA_BYTES, names: 32 * 1024, handles: 32 * 1024 };
 
 /** A mount mark hears nothing from other mount namespaces; a filesystem mark does. */
 type MarkScope = keyof typeof MARK_SCOPE;
@@ -45,6 +45,7 @@ type MarkScope = keyof typeof MARK_SCOPE;
  * - "descriptors" works on every filesystem, but an event keeps its mount busy until it is read.
  * - "names" (Linux 5.9) gives a directory's handle and a name. It is cheaper and holds nothing, but
  *   marking fails on an overlay (EOPNOTSUPP) and on a btrfs subvolume (EXDEV).
+ * - "handles" adds the file's own handle to that.
  */
 type Reporting = keyof typeof BUFFER_BYTES;
 
@@ -88,6 +89,14 @@ export class FanotifyEvent {
     const bytes = this.bytes.subarray(this.#handleStart, this.#nameStart);
     return pathFromBytes(bytes) as string as FileHandle;
   }
+  /** With "handles". It follows in a record of its own, whose layout is the same. */
+  get fileHandle(): FileHandle | undefined {
+    const record = this.#handleStart - 4;
+    const start = record + (this.#words[record / 4]! >>> 16) + 4;
+    if (start >= this.at * 4 + this.byteLength) return undefined;
+    const end = start + 16 + this.#words[start / 4 + 2]!;
+    return pathFromBytes(this.bytes.subarray(start, end)) as string as FileHandle;
+  }
   get name(): Path {
     const start = this.#nameStart;
     return pathFromBytes(this.bytes.subarray(start, this.bytes.indexOf(0, start)));
@@ -114,7 +123,8 @@ export class Fanotify implements Disposable {
   /** EPERM without the privilege; EINVAL or ENOSYS on a kernel that cannot report in this way. */
   constructor(readonly reporting: Reporting) {
     const flags = INIT.CLOEXEC | INIT.NONBLOCK |
-      (reporting === "names" ? INIT.REPORT_DFID_NAME : 0);
+      (reporting === "descriptors" ? 0 : INIT.REPORT_DFID_NAME) |
+      (reporting === "handles" ? INIT.REPORT_FID : 0);
     const group = libc.fanotify_init(flags, O.RDONLY | O.NONBLOCK | O.CLOEXEC);
     this.file = new Fd(check(group, "use fanotify"));
     this.#event = new FanotifyEvent(new Uint8Array(BUFFER_BYTES[reporting]));
@@ -147,7 +157,7 @@ export class Fanotify implements Disposable {
     while (count < limit) {
       const length = libc.read(this.file.fd, bytes, BigInt(bytes.length));
       if (length > 0) count += this.#visitAll(length, visit);
-      else if (this.reporting === "names" && errno() === ERRNO.EAGAIN) break;
+      else if (this.reporting !== "descriptors" && errno() === ERRNO.EAGAIN) break;
       else if (errno() === ERRNO.EINVAL || poll(this.file, 0) !== "readable") break;
       else count++; // the kernel could not open one event's file, and has dropped that event
     }

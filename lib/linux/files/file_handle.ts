@@ -50,6 +50,33 @@ export function directoryPathOf(handle: FileHandle, point: Path): Path | undefin
   });
 }
 
+/** The types of handle that begin with a 32-bit inode number. Those of XFS and btrfs have 64. */
+const SHORT_INODE_TYPES = [1, 2];
+const BTRFS = { handleType: 0x4d, topDirectory: 256n, topSubvolume: 5n };
+
+export function inodeOf(handle: FileHandle): number {
+  const fields = new DataView(pathBytes(handle.slice(ID_BYTES) as Path).buffer);
+  return SHORT_INODE_TYPES.includes(fields.getInt32(4, true))
+    ? fields.getUint32(HEADER_BYTES, true)
+    : Number(fields.getBigUint64(HEADER_BYTES, true));
+}
+
+function handleFrom(type: number, fields: Uint8Array): FileHandle {
+  const bytes = pathFromBytes(Uint8Array.fromHex(makeHandle(type, fields)));
+  return "\0".repeat(ID_BYTES) + bytes as FileHandle;
+}
+
+/** ext4 and f2fs take a generation of 0 to mean any. */
+export function handleOfInode(inode: number): FileHandle {
+  return handleFrom(SHORT_INODE_TYPES[0]!, new Uint8Array(Uint32Array.of(inode, 0).buffer));
+}
+
+/** The top of a btrfs, above all its subvolumes, which need not be mounted anywhere. */
+export function handleOfBtrfsTop(): FileHandle {
+  const fields = BigUint64Array.of(BTRFS.topDirectory, BTRFS.topSubvolume, 0n);
+  return handleFrom(BTRFS.handleType, new Uint8Array(fields.buffer, 0, 20));
+}
+
 /** A bare `struct file_handle` in hexadecimal, for storing: a filesystem's id may change. */
 export type InodeHandle = string;
 

@@ -32,6 +32,27 @@ export interface TraceCounts {
 let tracefs: Fd | undefined;
 let pipeBuffer: Uint8Array<ArrayBuffer> | undefined;
 
+/** Throws where the kernel cannot trace. It needs no tracefs to be mounted anywhere. */
+export function tracingInstances(): Path {
+  return join((tracefs ??= createMount("tracefs", {})).procPath, "instances");
+}
+
+/** The processors share `totalBytes`. */
+export function sizeTraceBuffer(instance: Path, totalBytes: number): void {
+  const processors = listDirectory(join(instance, "per_cpu")).length;
+  const bytes = Math.max(totalBytes / processors, BUFFER_BYTES.leastEach);
+  writeKernelFile(join(instance, "buffer_size_kb"), Math.floor(bytes / KiB));
+}
+
+/** Gives whole lines, until the pipe is empty. */
+export function* readTracePipe(pipe: Fd): Generator<string> {
+  const buffer = pipeBuffer ??= new Uint8Array(PIPE_BYTES);
+  const decoder = new TextDecoder();
+  for (let length; (length = unless(["EAGAIN"], () => pipe.read(buffer)));) {
+    yield decoder.decode(buffer.subarray(0, length));
+  }
+}
+
 /**
  * Zeroing a range changes it too, and kernels name that differently. So only reads are left out, and
  * by the first letter: a pattern that begins with * also searches the stale bytes after the text.
@@ -47,10 +68,9 @@ function filterFor(devices: readonly TracedDevice[]): string {
 export class BlockTrace {
   readonly #path: Path;
 
-  /** Throws where the kernel cannot trace. It needs no tracefs to be mounted anywhere. */
+  /** Throws where the kernel cannot trace. */
   constructor(name: string) {
-    tracefs ??= createMount("tracefs", {});
-    this.#path = join(tracefs.procPath, "instances", name);
+    this.#path = join(tracingInstances(), name);
   }
 
   #read(file: string): string | undefined {
@@ -74,9 +94,7 @@ export class BlockTrace {
   trace(devices: readonly TracedDevice[]): void {
     ensureDirectory(this.#path, 0o700);
     if (this.#read(`${EVENT}/enable`) !== "1") {
-      const { total, leastEach } = BUFFER_BYTES;
-      const bytes = Math.max(total / this.#processors().length, leastEach);
-      this.#write("buffer_size_kb", Math.floor(bytes / KiB));
+      sizeTraceBuffer(this.#path, BUFFER_BYTES.total);
       this.#write("options/context-info", 0);
     }
     this.#write(`${EVENT}/filter`, filterFor(devices));
@@ -99,11 +117,8 @@ export class BlockTrace {
   /** Takes every event out of the buffer. Returns how many there were. */
   consume(onWrite: (device: number, sector: number, sectors: number) => void): number {
     using pipe = open(join(this.#path, "trace_pipe"), O.RDONLY | O.NONBLOCK);
-    const buffer = pipeBuffer ??= new Uint8Array(PIPE_BYTES);
-    const decoder = new TextDecoder();
     let events = 0;
-    for (let length; (length = unless(["EAGAIN"], () => pipe.read(buffer)));) {
-      const text = decoder.decode(buffer.subarray(0, length));
+    for (const text of readTracePipe(pipe)) {
       for (const [, major, minor, sector, sectors] of text.matchAll(LINE)) {
         onWrite(deviceNumber(Number(major), Number(minor)), Number(sector), Number(sectors));
         events++;

@@ -1,10 +1,11 @@
 // What kind of storage lies behind a mount.
 import { basename, dirname, join, type Path } from "../../base/path.ts";
+import { counter } from "../counters.ts";
 import { listDirectory } from "../files/directory.ts";
-import { readKernelFile, realPath } from "../files/fs.ts";
+import { exists, readKernelFile, realPath } from "../files/fs.ts";
 import { stat } from "../files/stat.ts";
-import { unless } from "../libc.ts";
-import { type Mount, unescapeField } from "./mount_table.ts";
+import { PAGE_BYTES, unless } from "../libc.ts";
+import { type Mount, mountHolding, unescapeField } from "./mount_table.ts";
 
 export type Storage = "fixed" | "removable" | "network" | "FUSE" | "RAM-backed" | "virtual";
 
@@ -21,26 +22,52 @@ export function isFuse({ type }: Pick<Mount, "type">): boolean {
 }
 
 /** The /sys directories of the whole disks under a block device, through LVM, RAID and LUKS. */
-function disksUnder(device: Path): Path[] {
+export function disksUnder(device: Path): Path[] {
   const parts = unless(["ENOENT"], () => listDirectory(join(device, "slaves"))) ?? [];
   if (parts.length > 0) {
     return parts.flatMap(({ name }) => disksUnder(realPath(join(device, "slaves", name))));
   }
-  const isPartition = unless(["ENOENT"], () => stat(join(device, "partition")));
-  return [isPartition ? dirname(device) : device];
+  return [wholeDeviceOf(device)];
+}
+
+/** The device that `device` is a partition of, or else itself. */
+export function wholeDeviceOf(device: Path): Path {
+  return exists(join(device, "partition")) ? dirname(device) : device;
+}
+
+/** A btrfs can lie on several devices, of which its mount names one. */
+function withBtrfsSiblings(device: Path): Path[] {
+  const filesystems = "/sys/fs/btrfs" as Path;
+  const members = listDirectory(filesystems).map(({ name }) => join(filesystems, name, "devices"))
+    .find((directory) => exists(join(directory, basename(device))));
+  return members
+    ? listDirectory(members).map(({ name }) => realPath(join(members, name)))
+    : [device];
 }
 
 export function sysDirectoryOf(device: number): Path {
   return `/sys/dev/block/${Math.floor(device / 2 ** 20)}:${device % 2 ** 20}` as Path;
 }
 
-export function disksOf(mount: Pick<Mount, "device" | "source">): Path[] {
+type MountSource = Pick<Mount, "device" | "source"> & { type?: string };
+
+/** The /sys directories of the block devices that a filesystem lies directly on. */
+export function devicesOf(mount: MountSource): Path[] {
   return unless(["ENOENT", "ENOTDIR", "EACCES"], () => {
     // btrfs reports a device number of its own making.
     const anonymous = mount.device < 2 ** 20 && mount.source.startsWith("/dev/");
     const device = anonymous ? stat(mount.source).specialDevice : mount.device;
-    return disksUnder(realPath(sysDirectoryOf(device)));
+    const directory = realPath(sysDirectoryOf(device));
+    return mount.type === "btrfs" ? withBtrfsSiblings(directory) : [directory];
   }) ?? [];
+}
+
+export function disksOf(mount: MountSource): Path[] {
+  return unless(["ENOENT"], () => devicesOf(mount).flatMap(disksUnder)) ?? [];
+}
+
+export function hasExt4Journal(mount: MountSource): boolean {
+  return devicesOf(mount).some((device) => exists(`/proc/fs/jbd2/${basename(device)}-8` as Path));
 }
 
 export function isRamDevice(disk: Path): boolean {
@@ -87,8 +114,28 @@ export function storageOf(mount: Mount, systemDisks: readonly Path[] = []): Stor
     .find((storage) => storage !== "fixed") ?? "fixed";
 }
 
+export interface SwapArea {
+  path: Path;
+  isFile: boolean;
+}
+
+export function readSwapAreas(): SwapArea[] {
+  const table = unless(["ENOENT"], () => readKernelFile("/proc/swaps")) ?? "";
+  return [...table.matchAll(/^(\/\S+)\s+(\w+)\s/gm)]
+    .map(([, path, type]) => ({ path: unescapeField(path), isFile: type === "file" }));
+}
+
 /** Files in use as swap. */
 export function readSwapFiles(): Path[] {
-  const table = unless(["ENOENT"], () => readKernelFile("/proc/swaps")) ?? "";
-  return [...table.matchAll(/^(\/\S+)\s+file\s/gm)].map((match) => unescapeField(match[1]));
+  return readSwapAreas().filter(({ isFile }) => isFile).map(({ path }) => path);
+}
+
+/** Since the boot, to all swap areas together. */
+export function swappedOutBytes(): number {
+  return (counter(readKernelFile("/proc/vmstat"), "pswpout") ?? 0) * PAGE_BYTES;
+}
+
+export function disksOfSwap({ path, isFile }: SwapArea, mounts: readonly Mount[]): Path[] {
+  const mount = isFile ? mountHolding(path, mounts) : { device: 0, source: path };
+  return mount ? disksOf(mount) : [];
 }

@@ -36,6 +36,22 @@ export function parseDockerGroup(group: string): Pick<Container, "id" | "ownerUi
   return { id, ownerUid: Number(/\/user@(\d+)\.service\//.exec(group)?.[1] ?? 0) };
 }
 
+function readNameIn(dockerConfig: Path): string | undefined {
+  using config = ignoring(Failure, () => open(dockerConfig, O.RDONLY | O.NONBLOCK | O.NOFOLLOW));
+  if (config === undefined) return undefined;
+  const { kind, size } = fstat(config);
+  if (kind !== "file" || size > MAX_DOCKER_CONFIG_BYTES) return undefined;
+  return /"Name":"\/([^"]+)"/.exec(new TextDecoder().decode(config.readAll()))?.[1];
+}
+
+/** The container whose log and settings an engine keeps in `directory`. Podman's is named by its id. */
+export function containerKeptIn(directory: Path): Pick<Container, "engine" | "name"> | undefined {
+  const [, podman, id] = /\/(\w+-)?containers\/([0-9a-f]{64})$/.exec(directory) ?? [];
+  if (id === undefined) return undefined;
+  const name = nameOrShortId(readNameIn(join(directory, "config.v2.json")), id);
+  return { engine: podman ? "podman" : "docker", name };
+}
+
 /** Docker binds each container's /etc/hostname from the directory that also holds its settings. */
 function readDockerName(pid: number, id: string): string | undefined {
   const ours = readMounts();
@@ -45,11 +61,8 @@ function readDockerName(pid: number, id: string): string | undefined {
   for (const home of homes.filter((home) => basename(home as Path) === "containers")) {
     const file = join(home as Path, id, "config.v2.json");
     if (isRemote(file, ours)) continue; // Our own barrier is a FUSE mount, and would never answer.
-    using config = ignoring(Failure, () => open(file, O.RDONLY | O.NONBLOCK | O.NOFOLLOW));
-    if (config === undefined) continue;
-    const { kind, size } = fstat(config);
-    if (kind !== "file" || size > MAX_DOCKER_CONFIG_BYTES) continue;
-    return /"Name":"\/([^"]+)"/.exec(new TextDecoder().decode(config.readAll()))?.[1];
+    const name = readNameIn(file);
+    if (name !== undefined) return name;
   }
   return undefined;
 }

@@ -17,6 +17,7 @@ import { resolveSettings } from "../keeper/settings.ts";
 import { logResult } from "../keeper/steps.ts";
 import { listPins } from "../status.ts";
 import { readRecords } from "../store/records.ts";
+import { countingAsOurs } from "../wear/recorder.ts";
 import { BusyDirectories } from "./busy_directories.ts";
 import { Policy } from "./policy.ts";
 
@@ -36,7 +37,10 @@ async function recoverPins(locations: Locations): Promise<void> {
   const lost = listPins(locations).filter(({ mounted }) => !mounted).map(({ path }) => path);
   if (lost.length === 0) return;
   await waitForDisks(lost);
-  await runPinTask({ locations, step: { action: "recover" } }, askForMoreTime);
+  await countingAsOurs(
+    locations,
+    () => runPinTask({ locations, step: { action: "recover" } }, askForMoreTime),
+  );
 }
 
 async function makePins(locations: Locations): Promise<void> {
@@ -66,5 +70,6 @@ export async function startPins(locations: Locations): Promise<void> {
 /** Needs no config. Returns whether nothing is left pinned. */
 export async function stopPins(locations: Locations): Promise<boolean> {
   const { records, unreadable } = readRecords(locations);
-  return records.length + unreadable.length === 0 || await writeBackAll(locations);
+  return records.length + unreadable.length === 0 ||
+    await countingAsOurs(locations, () => writeBackAll(locations));
 }

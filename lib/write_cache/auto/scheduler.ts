@@ -9,6 +9,7 @@ import { readMemInfo } from "../../linux/memory/meminfo.ts";
 import { mountHolding, readMounts } from "../../linux/mounts/mount_table.ts";
 import { effectiveUid } from "../../linux/process/process.ts";
 import { describeProcess } from "../../linux/process/process_tree.ts";
+import { publishWearReport, removeWearReport } from "../../protocol/wear_report.ts";
 import { checkPlace } from "../checks/eligibility.ts";
 import { askForMoreTime, runPinTask } from "../keeper/pin_task_process.ts";
 import { resolveSettings, type Settings } from "../keeper/settings.ts";
@@ -22,9 +23,14 @@ import { readLeftUnpinned } from "../store/left_unpinned.ts";
 import { resizeArea } from "../store/ram_area.ts";
 import { describeOtherLayout } from "../store/ram_layout.ts";
 import { readRecords } from "../store/records.ts";
-import { WriteCounter } from "../wear/write_counter.ts";
+import { DAY_SECONDS, TURN_SECONDS } from "../wear/amounts.ts";
+import { Meter } from "../wear/meter.ts";
+import { publicReport } from "../wear/report.ts";
 import { BusyDirectories } from "./busy_directories.ts";
 import { Policy } from "./policy.ts";
+
+/** How often the figures for other users and for metrics are brought up to date. */
+const REPORT_SECONDS = 60;
 
 export interface WriteCacheHost {
   /** Status should be written anew. */
@@ -38,7 +44,7 @@ function showsAtItsPath({ path, mounted }: PinInfo): boolean {
   return mounted && top?.point === path && viewedPin(top) !== undefined;
 }
 
-/** Unlike the counter's clock, it goes on during a pin or an unpin. */
+/** Unlike the meter's clock, it goes on during a pin or an unpin. */
 function nowSeconds(): number {
   return performance.now() / 1000;
 }
@@ -49,12 +55,12 @@ function outlineOf(area: AreaUse | undefined, disks: readonly RamDiskUse[]): str
 }
 
 /**
- * count writes → policy → one step at a time, in a child process. It runs on the counter's timer.
+ * count writes → policy → one step at a time, in a child process. It runs on the meter's timer.
  * Only root has a write cache.
  */
 export class WriteCache {
   readonly isAvailable = effectiveUid() === 0;
-  readonly counter: WriteCounter;
+  readonly meter: Meter;
   readonly policy: Policy;
   readonly remembered: BusyDirectories;
   /** The pins that this run has made. */
@@ -73,13 +79,14 @@ export class WriteCache {
 
   #config: Config;
   #suspensions = 0;
+  #nextReportSecond = TURN_SECONDS;
   #outline = "";
   #isStopping = false;
 
   constructor(readonly locations: Locations, config: Config, readonly host: WriteCacheHost) {
     this.#config = config;
     this.settings = resolveSettings(config);
-    this.counter = new WriteCounter(locations, () => this.#advance());
+    this.meter = new Meter(locations, { onAdvance: () => this.#advance(), isController: true });
     this.remembered = new BusyDirectories(locations);
     this.policy = new Policy(this.settings, this.remembered.directories);
   }
@@ -97,10 +104,22 @@ export class WriteCache {
     this.#isStopping = true;
   }
 
+  /** Stops measuring too. */
+  stop(): void {
+    this.stopScheduling();
+    this.meter[Symbol.dispose]();
+    removeWearReport(this.locations);
+  }
+
+  /** A path may be under a barrier meanwhile, so none may be looked up. */
+  get isSuspended(): boolean {
+    return this.#suspensions > 0;
+  }
+
   /** Someone is changing the mounts, until `ended`. What we could see meanwhile would mislead. */
-  suspend(ended: Promise<void>): void {
+  suspend(path: Path, ended: Promise<void>): void {
     this.#suspensions++;
-    this.counter.pause();
+    this.meter.pause(path);
     ended.then(() => {
       this.#suspensions--;
       this.refresh();
@@ -114,8 +133,7 @@ export class WriteCache {
     if (!this.isAvailable || this.#suspensions > 0 || this.#isStopping) return;
     this.policy.configure(this.settings = resolveSettings(this.#config));
     this.problem = failureOf(() => this.#readPins())?.message;
-    const visible = this.pins.filter(({ covered }) => !covered);
-    this.counter.watch(this.settings, visible.map(({ path }) => path));
+    this.meter.watch(this.settings, this.pins);
     this.remembered.save([...this.policy.remembered]);
   }
 
@@ -133,21 +151,36 @@ export class WriteCache {
     for (const path of this.made) if (!all.some((pin) => pin.path === path)) this.made.delete(path);
   }
 
+  /** A file is copied to RAM as a whole before it is written to. */
+  hasFileTooLarge(directory: Path): boolean {
+    return this.meter.newData.largestIn(directory) >= this.#areaBytes * FILLING;
+  }
+
   /** By its place, and by what is written to it. */
-  isWorthPinning(directory: Path): boolean {
-    // A file is copied to RAM as a whole before it is written to.
-    return !this.counter.isBulk(directory) && !readLeftUnpinned(this.locations).has(directory) &&
-      this.counter.newData.largestIn(directory) < this.#areaBytes * FILLING &&
+  #isWorthPinning(directory: Path): boolean {
+    return !this.meter.isBulk(directory) && !readLeftUnpinned(this.locations).has(directory) &&
+      !this.hasFileTooLarge(directory) &&
       !failureOf(() => checkPlace(directory, this.locations, [], readMounts()));
   }
 
+  #publishWear(): void {
+    if (this.meter.seconds < this.#nextReportSecond) return;
+    const answer = this.meter.answer(DAY_SECONDS);
+    if (answer.measurement.seconds < TURN_SECONDS) return; // The pins have only just changed.
+    this.#nextReportSecond = this.meter.seconds + Math.min(this.meter.seconds, REPORT_SECONDS);
+    const report = publicReport(answer, this.pins.map(({ path }) => path));
+    // The controller warns of a runtime directory that cannot be written, when status.json fails too.
+    failureOf(() => publishWearReport(this.locations, report));
+  }
+
   #advance(): void {
+    this.#publishWear();
     if (this.otherLayout) {
       if (describeOtherLayout(this.locations)) return;
       this.refresh();
       this.host.onChange();
     }
-    const { pins, policy, counter } = this;
+    const { pins, policy, meter } = this;
     if (pins.length > 0) this.#watchArea();
     const hasWork = pins.length > 0 || this.needsRecovery || policy.pending.size > 0 ||
       this.settings.auto_pin_roots.length > 0;
@@ -156,12 +189,12 @@ export class WriteCache {
     policy.retries.review(now, (pid) => (describeProcess(pid)?.state ?? "Z") !== "Z");
     const step = policy.next({
       now,
-      countedSeconds: counter.seconds,
-      rates: counter.rates.totals(),
+      countedSeconds: meter.seconds,
+      rates: meter.rates.totals(),
       area: this.area,
       needsRecovery: this.needsRecovery,
       isScanning: this.host.isScanning(),
-      isWorthPinning: (directory) => this.isWorthPinning(directory),
+      isWorthPinning: (directory) => this.#isWorthPinning(directory),
     });
     if (step !== undefined) this.#take(step);
   }

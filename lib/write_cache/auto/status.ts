@@ -1,17 +1,18 @@
 // What status says of the write cache: the part for everyone, and the part for root alone.
-import { isWithin, overlaps, type Path } from "../../base/path.ts";
+import { overlaps, type Path } from "../../base/path.ts";
 import type { HotDirectory, WriteActivity } from "../../protocol/messages.ts";
 import type { Status } from "../../protocol/status_file.ts";
 import { ROOT_KNOWS_WHY, type Warning } from "../../protocol/warning.ts";
 import { statusOf } from "../status.ts";
 import { pinProblems, publicPinWarnings } from "../warnings.ts";
-import { hotSpots } from "../wear/hot_spots.ts";
+import { perDay } from "../wear/amounts.ts";
 import { rateOf } from "../wear/rates.ts";
+import { candidatesOf } from "./candidates.ts";
+import { rank, RECENT_SECONDS } from "./choice.ts";
 import type { WriteCache } from "./scheduler.ts";
 
 const MAX_HOTTEST = 5;
 const MAX_PROBLEMS = 32;
-const LEAST_WRITES_PER_SECOND = 1;
 
 function rounded(rate: number): number {
   return Math.round(rate * 100) / 100;
@@ -21,8 +22,8 @@ export type WriteCacheStatus = Pick<Status, "pins" | "ram_area_bytes" | "ram_are
 
 /** The path of a pin is no secret: it is in everybody's mount table. */
 export function writeCacheStatus(cache: WriteCache): WriteCacheStatus {
-  const { pins, area, counter } = cache;
-  const rates = pins.length > 0 ? counter.rates.totals() : new Map();
+  const { pins, area, meter } = cache;
+  const rates = pins.length > 0 ? meter.rates.totals() : new Map();
   return {
     pins: pins.map((pin) => ({
       ...statusOf(pin),
@@ -34,7 +35,7 @@ export function writeCacheStatus(cache: WriteCache): WriteCacheStatus {
 }
 
 export function writeCacheWarnings(cache: WriteCache): Warning[] {
-  const { pins, policy, settings, counter, remembered } = cache;
+  const { pins, policy, settings, meter, remembered } = cache;
   if (!cache.isAvailable) {
     const isWanted = settings.pinned_paths.length + settings.auto_pin_roots.length > 0;
     return isWanted ? [{ text: "The write cache needs root, so nothing is pinned" }] : [];
@@ -55,32 +56,24 @@ export function writeCacheWarnings(cache: WriteCache): Warning[] {
     ...publicPinWarnings(pins, cache.area),
     ...failures.map((text) => ({ text: text + ROOT_KNOWS_WHY, isLogged: true })),
     ...unusable("The list of pins cannot be read", cache.problem),
-    ...unusable("Some writes cannot be counted", counter.problem),
+    ...unusable("Some writes cannot be counted", meter.problem),
+    ...unusable("The history of wear cannot be kept", meter.recorder.file.problem),
     ...unusable("Busy directories cannot be remembered", remembered.problem),
   ];
 }
 
 function hottest(cache: WriteCache): HotDirectory[] {
-  const { settings, pins, counter } = cache;
-  const rates = counter.rates.totals();
-  const taken = [...settings.pinned_paths, ...pins.map(({ path }) => path)];
-  const isWorthSuggesting = (path: Path) =>
-    !settings.auto_pin_roots.some((root) => isWithin(path, root)) &&
-    !taken.some((other) => overlaps(path, other)) && cache.isWorthPinning(path);
-  return hotSpots(rates, LEAST_WRITES_PER_SECOND, isWorthSuggesting).slice(0, MAX_HOTTEST).map(
-    (path) => {
-      const { average } = rateOf(path, rates);
-      const setting = average > settings.pin_above_writes_per_second
-        ? "auto_pin_roots"
-        : "pinned_paths";
-      return {
-        path,
-        writesPerSecond: rounded(average),
-        setting,
-        value: [...settings[setting], path],
-      };
-    },
-  );
+  const { settings, meter, locations, isSuspended } = cache;
+  if (isSuspended) return [];
+  const { measurement } = meter.answer(RECENT_SECONDS);
+  const isSaved = (path: Path) => settings.pinned_paths.some((saved) => overlaps(path, saved));
+  const circumstances = { ...measurement, intervalSeconds: settings.sync_interval_seconds };
+  return rank(candidatesOf(measurement, locations, isSaved), circumstances)
+    .filter(({ path, refusal }) => refusal === undefined && !cache.hasFileTooLarge(path)).slice(
+      0,
+      MAX_HOTTEST,
+    )
+    .map((place) => ({ path: place.path, daily: perDay(place, measurement.seconds) }));
 }
 
 export function writeActivity(cache: WriteCache): WriteActivity {

@@ -29,6 +29,12 @@ interface Seen {
   atMs: number;
 }
 
+export interface Growth {
+  bytes: number;
+  /** The part that nobody has flushed. */
+  unflushedBytes: number;
+}
+
 interface Range {
   start: number;
   end: number;
@@ -77,15 +83,18 @@ export class NewData {
   }
 
   /** Ends a period. Estimates the bytes of new data from how many writes each directory took. */
-  take(writes: readonly [Path, number][]): [Path, number][] {
+  take(writes: readonly [Path, number][]): [Path, Growth][] {
     const busiest = writes.toSorted(([, a], [, b]) => b - a).slice(0, SAMPLE.inAll);
-    const estimates = busiest.map(([directory, count]): [Path, number] => {
-      let [bytes, sampledWrites] = [0, 0];
+    const estimates = busiest.map(([directory, count]): [Path, Growth] => {
+      let [bytes, unflushed, sampledWrites] = [0, 0, 0];
       for (const [name, fileWrites] of this.#sample.get(directory) ?? []) {
-        bytes += ignoring(SystemError, () => this.#measure(join(directory, name))) ?? 0;
+        const growth = ignoring(SystemError, () => this.#measure(join(directory, name)));
+        bytes += growth?.bytes ?? 0;
+        unflushed += growth?.unflushedBytes ?? 0;
         sampledWrites += fileWrites;
       }
-      return [directory, bytes && bytes * count / sampledWrites];
+      const scale = bytes && count / sampledWrites;
+      return [directory, { bytes: bytes * scale, unflushedBytes: unflushed * scale }];
     });
     this.#sample.clear();
     this.#sampledFiles = 0;
@@ -102,11 +111,11 @@ export class NewData {
       .reduce((largest, [, { diskBytes }]) => Math.max(largest, diskBytes), 0);
   }
 
-  /** The new, unflushed bytes of a file since it was last measured. */
-  #measure(path: Path): number {
+  /** The new data of a file since it was last measured, if it has any. */
+  #measure(path: Path): Growth | undefined {
     using found = openExactly(path, O.PATH);
     const { kind, size, allocatedBytes, birthNs = 0n } = fstat(found);
-    if (kind !== "file") return 0;
+    if (kind !== "file") return undefined;
     const earlier = this.#seen.get(path);
     const seen = {
       diskBytes: Math.min(size, allocatedBytes),
@@ -116,7 +125,7 @@ export class NewData {
     };
     this.#seen.delete(path);
     this.#seen.set(path, seen);
-    if (seen.diskBytes <= seen.mostDataBytes) return 0;
+    if (seen.diskBytes <= seen.mostDataBytes) return undefined;
 
     using file = open(found.procPath, O.RDONLY | O.NONBLOCK);
     const data = dataRanges(file, seen.firstGap).take(MAX_RANGES).toArray();
@@ -127,9 +136,10 @@ export class NewData {
     const dataBytes = Math.min(seen.firstGap + totalOf(data) / examined, seen.diskBytes);
     const growth = dataBytes - seen.mostDataBytes;
     if (data[0]?.start === seen.firstGap) seen.firstGap = data[0].end;
-    if (growth <= 0) return 0;
+    if (growth <= 0) return undefined;
     seen.mostDataBytes = dataBytes;
     const isYoung = Date.now() - Number(birthNs / 1_000_000n) < YOUNG_MS;
-    return earlier || isYoung ? Math.min(unflushedBytes(file, data), growth) : 0;
+    if (!earlier && !isYoung) return undefined;
+    return { bytes: growth, unflushedBytes: Math.min(unflushedBytes(file, data), growth) };
   }
 }

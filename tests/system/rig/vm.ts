@@ -84,13 +84,15 @@ export class Vm {
   /**
    * `disks` are sizes: blank disks, which the guest sees as /dev/vda, /dev/vdb and so on.
    * `kernel` is more for its command line. `zswap` boots a kernel that has it, and few modules.
+   * `built` is the directory of a disk image and kernel to take in place of the platform's.
    */
   static async create(
     rig,
     { memory = "1G", cpus = 2, disks = [], kernel = "", zswap = false, platform = PLATFORM } = {},
+    built = undefined,
   ) {
     const { qemu, console, recipe: [recipe, ...suite], from } = PLATFORMS[platform];
-    const usual = await build(recipe, ...suite);
+    const usual = built ?? await build(recipe, ...suite);
     const image = from ? await build("other_kernel.sh", from, usual) : usual;
     const boot = zswap ? await build("generic_kernel.sh", ...suite) : image;
     const vm = new Vm();

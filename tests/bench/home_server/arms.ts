@@ -1,0 +1,82 @@
+// The ways to run the home server that the benchmark compares. Each sets its tool up on a running
+// machine, and may return something to do after the count and something to do after the shutdown.
+import assert from "node:assert/strict";
+import { defaultConfig } from "../../../lib/config/schema.ts";
+import { RAMCACHE } from "../../support/rig.ts";
+
+export const INTERVAL_SECONDS = defaultConfig().write_cache.sync_interval_seconds;
+const SAMPLE_SECONDS = 120;
+
+/** log2ram asks for a reboot, so that it starts before the services. This has the same effect. */
+async function startLog2ram({ vm, set }, directories) {
+  await vm.sh(
+    `systemctl stop "$@"; journalctl --relinquish-var
+     systemctl start log2ram; journalctl --flush; systemctl start "$@"`,
+    ...set.units.split(" "),
+  );
+  for (const directory of directories) {
+    assert.equal(await vm.run("stat", "-fc", "%T", directory), "tmpfs\n", directory);
+  }
+}
+
+async function log2ramAlike(server, { pinned }) {
+  const directories = await pinned();
+  await server.vm.sh(
+    `printf 'PATH_DISK="%s"\\nSIZE=512M\\n' "$1" >>/etc/log2ram.conf`,
+    directories.join(";"),
+  );
+  await startLog2ram(server, directories);
+  await server.vm.run(
+    ...["systemd-run", `--on-active=${INTERVAL_SECONDS}`, `--on-unit-active=${INTERVAL_SECONDS}`],
+    ...["--timer-property=AccuracySec=1", "systemctl", "reload", "log2ram"],
+  );
+}
+
+async function ramcache(server, { note }) {
+  const { vm } = server;
+  await vm.put(RAMCACHE, "/root/ramcache");
+  await vm.sh("/root/ramcache --version; sync");
+  const sample = (...more) =>
+    vm.run("/root/ramcache", "wear", "--seconds", SAMPLE_SECONDS, ...more);
+  const device = await server.count(async () => {
+    const [text, json] = await Promise.all([sample(), sample("--json")]);
+    note({ wearBefore: text, sample: JSON.parse(json) });
+  });
+  note({ device });
+
+  await vm.run("/root/ramcache", "install");
+  note({ pinAuto: await vm.sh("ramcache pin --auto --restart --yes 2>&1") });
+  const status = async () => JSON.parse(await vm.run("ramcache", "status", "--json"));
+  const pins = (await status()).pins.map(({ path }) => path);
+  note({ pins });
+  return {
+    async afterCount() {
+      note({
+        wearAfter: await vm.run("ramcache", "wear"),
+        report: JSON.parse(await vm.run("ramcache", "wear", "--json")),
+        pinAutoAgain: await vm.sh("ramcache pin --auto --dry-run 2>&1"),
+      });
+      const after = await status();
+      assert.deepEqual(after.pins.map(({ path }) => path), pins);
+      for (const { path, last_sync_epoch } of after.pins) {
+        assert.ok(after.timestamp - last_sync_epoch < 1.5 * INTERVAL_SECONDS, `${path} is overdue`);
+      }
+    },
+    async afterShutdown(stored) {
+      await vm.boot();
+      for (const [program, count] of Object.entries(await server.stored())) {
+        assert.ok(
+          count >= stored[program],
+          `${program} has ${count} of ${stored[program]} records`,
+        );
+      }
+    },
+  };
+}
+
+export const ARMS = {
+  "none": () => {},
+  "log2ram": (server) => startLog2ram(server, ["/var/log"]),
+  "ramcache": ramcache,
+  "log2ram-alike": log2ramAlike,
+};
