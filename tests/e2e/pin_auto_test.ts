@@ -53,14 +53,21 @@ rootTest("it pins what gains, says what it leaves, and then has nothing to do", 
   assert.deepEqual(await pinnedPaths(rig), [at("var/lib/app")]);
   const saved = Deno.readTextFileSync(rig.env.RAMCACHE_CONFIG);
   assert.ok(saved.includes(at("var/lib/app")));
-  const { baselines } = JSON.parse(
-    Deno.readTextFileSync(`${rig.env.RAMCACHE_STATE_DIR}/wear.json`),
-  );
-  assert.deepEqual(baselines.map(({ path }) => path), [at("var/lib/app")]);
+  const history = () =>
+    JSON.parse(
+      Deno.readTextFileSync(`${rig.env.RAMCACHE_STATE_DIR}/wear.json`),
+    );
+  assert.deepEqual(history().baselines.map(({ path }) => path), [at("var/lib/app")]);
 
-  await startLoad(rig, "database", at("var/lib/app/other"));
+  const pinned = await startLoad(rig, "database", at("var/lib/app/other"));
   assert.match(await rig.ok(...auto("--yes")), /Nothing that is not pinned yet would gain/);
   assert.equal(Deno.readTextFileSync(rig.env.RAMCACHE_CONFIG), saved);
+
+  await pinned.stop();
+  await disk.sh('head -c 5M /dev/urandom >"$1"', at("var/lib/app/noise"));
+  await rig.ok("internal-stop-pins");
+  const ownBytes = history().disks.flatMap(({ days }) => days.map(({ own }) => own.bytes));
+  assert.ok(Math.max(...ownBytes) > 5e6, "the merge of a shutdown counts against the pins");
 });
 
 rootTest("the controller counts its own writes against what a pin has saved", async (rig) => {

@@ -20,7 +20,7 @@ for (const expected of CASES) {
 
 test("--help lists commands by job, and tells a lock from a pin", async (rig) => {
   const help = await rig.ok("--help");
-  assert.match(help, /^Faster reads:\n +keep [^]*^Fewer writes:\n +wear .*\n +pin /m);
+  assert.match(help, /^Faster reads:\n +keep [^]*^Fewer writes:\n +wear [^]*^ +pin /m);
   assert.match(help, /"Lock" is for reads.*\n"Pin" is for writes/);
   assert.match(await rig.ok("help", "pin"), /\nExample:\n {2}sudo ramcache pin --save/);
 });

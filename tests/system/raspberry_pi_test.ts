@@ -26,6 +26,7 @@ import {
   UNIT,
 } from "./rig/service.ts";
 import { RASPBERRY_PI, vmTest } from "./rig/vm.ts";
+import { assertFindsDatabase } from "./rig/wear.ts";
 
 const MANUAL = ["README.md", "docs/guides/install.md", "docs/guides/sd-card.md"]
   .concat("docs/guides/backups.md", "docs/guides/troubleshooting.md")
@@ -139,31 +140,7 @@ async function readCacheSteps(vm, step) {
 }
 
 async function pinSteps(vm, step, logs) {
-  await step("wear finds a database under its service, and pin --auto would pin it", async () => {
-    const script = `import sqlite3, time; db = sqlite3.connect('/var/lib/logger/db')
-db.execute('create table t(n)')
-while True: db.execute('insert into t values (1)'); db.commit(); time.sleep(1)`;
-    await vm.run(
-      "systemd-run",
-      "-qu",
-      "logger",
-      "-pStateDirectory=logger",
-      "python3",
-      "-c",
-      script,
-    );
-    await vm.until("it commits", () => vm.read("/var/lib/logger/db"));
-    const [json, choice] = await Promise.all([
-      vm.run("ramcache", "wear", "--seconds", "12", "--json"),
-      vm.run("ramcache", "pin", "--auto", "--seconds", "12", "--dry-run"),
-    ]);
-    await vm.run("systemctl", "stop", "logger");
-    const { total, directories } = JSON.parse(json).disks.find(({ name }) => name === "nvme0n1");
-    const logger = directories.find(({ path }) => path === "/var/lib/logger");
-    assert.deepEqual(logger.writers, [{ kind: "service", name: "logger.service" }]);
-    assert.ok(logger.flushes_per_day > 0.7 * total.flushes_per_day, json);
-    assert.match(choice, /^\/var\/lib\/logger .* 5 min of commits +logger$/m);
-  });
+  await step("wear finds a database, and pin --auto would pin it", () => assertFindsDatabase(vm));
 
   await step("pin --save --restart pins /var/log under its services", async () => {
     const { stdout, stderr } = await type(vm, "sudo ramcache pin --save --restart /var/log");
