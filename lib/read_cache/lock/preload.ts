@@ -123,7 +123,7 @@ export class Preload {
   #usedPages(file: number, selection: Selection): Ranges {
     const { inventory, parts } = this.locker.catalog;
     const selected = selection.ranges.get(file) ?? [[0, pagesIn(inventory.files.size[file]!)]];
-    const read = parts.get(file)?.filter(({ kind }) => kind !== "rest");
+    const read = parts.get(file)?.filter(({ kind }) => kind === "used" || kind === "guess");
     return read ? overlap(selected, union(...read.map(({ ranges }) => ranges))) : selected;
   }
 

@@ -8,8 +8,11 @@ export interface Part {
   tier: number;
   /** For as much of it as is locked already. */
   lockedTier: number;
-  /** A guess has been read too little to count as used. The rest is taken whole or not at all. */
-  kind: "used" | "guess" | "rest";
+  /**
+   * A guess has been read too little to count as used. What is nearby has not been read at all, nor
+   * has the rest, which is taken whole or not at all.
+   */
+  kind: "used" | "guess" | "nearby" | "rest";
   ranges: Ranges;
 }
 

@@ -1,6 +1,7 @@
 // From the scores of a large file's ranges to the parts that the selection ranks: a pure function.
+import { KiB } from "../../base/units.ts";
 import { type PageRange, pagesIn, pagesWithin } from "../../linux/files/page_cache.ts";
-import { union } from "../../linux/files/page_ranges.ts";
+import { union, widened } from "../../linux/files/page_ranges.ts";
 import { PAGE_BYTES } from "../../linux/libc.ts";
 import { NEARLY_ALL } from "../usage/range_evidence.ts";
 import type { RangeScores } from "../usage/range_scores.ts";
@@ -13,6 +14,14 @@ import { tierFor } from "./use_tiers.ts";
 const BEST_GUESS_TIER = TIER.programs - 1;
 /** If this much of a file is read, so is the rest likely to be, sooner or later. */
 const MUCH_READ_RATIO = 1 / 4;
+/**
+ * Another run of a program takes other paths through its code, mostly near those seen so far. So
+ * the blocks of these sizes around them are guesses, the smaller ones first.
+ */
+const NEARBY = [
+  { bytes: 256 * KiB, tier: BEST_GUESS_TIER - 1 },
+  { bytes: 2048 * KiB, tier: BEST_GUESS_TIER },
+];
 /** Locked pages give way only to those that are read this much more, or the two would take turns. */
 const LOCKED_BONUS = 2;
 
@@ -46,6 +55,10 @@ export function partsOf(scores: RangeScores, use: Use, size: number, ownClass: n
     .map((part) => ({ ...part, ranges: union(part.ranges) }))
     .sort((a, b) => a.tier - b.tier || a.lockedTier - b.lockedTier);
   if (parts.length === 0) return [];
+  const nearby = (classTier <= TIER.runtimes ? NEARBY : []).map(({ bytes, tier }): Part => (
+    { tier, lockedTier: tier, kind: "nearby", ranges: widened(runs, pagesIn(bytes)) }
+  ));
   const tier = readRatio >= MUCH_READ_RATIO ? BEST_GUESS_TIER : classTier;
-  return [...parts, { tier, lockedTier: tier, kind: "rest", ranges: [[0, Infinity]] }];
+  const rest: Part = { tier, lockedTier: tier, kind: "rest", ranges: [[0, Infinity]] };
+  return [...parts, ...nearby, rest].sort((a, b) => a.tier - b.tier);
 }

@@ -120,7 +120,7 @@ class Selector {
     const room = Math.min(mayNotRead ? 0 : this.#roomBytes(isUnused), roomInFile);
     if (cost <= room) return this.#grow(file, before, all, isUnused);
     if (cost <= roomInFile) this.#refuse(cost);
-    const cut = kind === "rest" ? [] : cutToFit(ranges, room, STEP_PAGES);
+    const cut = kind === "rest" ? [] : cutToFit(without(ranges, before), room, STEP_PAGES);
     if (cut.length > 0) this.#grow(file, before, union(before, cut), isUnused);
   }
 

@@ -34,9 +34,9 @@ function choose(files, limits) {
   const inventory = inventoryOf(files.map(({ size }, i) => ({ path: `/f${i}`, size })));
   const parts = new Map();
   files.forEach(({ size, reads, scores = [] }, file) => {
-    const own = partsOf(scores, { reads, writes: 0 }, size, TIER.programs);
+    const own = partsOf(scores, { reads, writes: 0 }, size, TIER.desktop);
     if (own.length > 0) parts.set(file, own);
-    inventory.files.tier[file] = own[0]?.tier ?? tierFor({ reads, writes: 0 }, size, TIER.programs);
+    inventory.files.tier[file] = own[0]?.tier ?? tierFor({ reads, writes: 0 }, size, TIER.desktop);
   });
   const chosen = select(
     inventory,
@@ -111,4 +111,12 @@ Deno.test("workers follow any series of selections, one kind to a chunk, and the
       files.forEach((_, file) => assert.deepEqual(locked.lockedPages(file), chosen.pagesOf(file)));
     }
   });
+});
+
+Deno.test("the blocks around what a program has touched are guesses, and those of data are not", () => {
+  const partsIn = (classTier) =>
+    partsOf([[520, 524, 9]], { reads: 9, writes: 0 }, 2 ** 30, classTier);
+  const nearby = partsIn(TIER.programs).filter(({ kind }) => kind === "nearby");
+  assert.deepEqual(nearby.map(({ ranges }) => ranges), [[[512, 576]], [[512, 1024]]]);
+  assert.deepEqual(partsIn(TIER.other).map(({ kind }) => kind), ["used", "rest"]);
 });
