@@ -19,6 +19,7 @@ export const TIER = {
   last: 68,
 } as const;
 
+/** Few programs are larger than this, and each would cost hundreds of runtime files their place. */
 const LARGE_PROGRAM_BYTES = 16 * MiB;
 
 export function isUsedTier(tier: number): boolean {
@@ -61,11 +62,13 @@ export function assignTiers(inventory: Inventory, rules: RankRules, snaps?: read
   const classOf = rules.policy === "learned"
     ? (classifier ??= new Classifier(TIER)).forInventory(inventory)
     : () => TIER.other;
-  const { tier, name } = inventory.files;
+  const { tier, directory } = inventory.files;
+  const holdsImages = inventory.directories.name.subarray(0, inventory.directoryCount)
+    .map((name) => Number(inventory.nameAt(name).endsWith("snaps")));
   for (let file = 0; file < inventory.fileCount; file++) {
     tier[file] = hasPriority(file) ? TIER.priority : classOf(file);
-    const isImage = tier[file] === TIER.runtimes && inventory.nameAt(name[file]!).endsWith(".snap");
-    if (isImage && isRetiredImage(inventory.pathOf(file), snaps)) tier[file] = TIER.last;
+    const mayBeImage = tier[file] === TIER.runtimes && holdsImages[directory[file]!];
+    if (mayBeImage && isRetiredImage(inventory.pathOf(file), snaps)) tier[file] = TIER.last;
   }
 }
 

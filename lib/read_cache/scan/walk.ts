@@ -1,7 +1,9 @@
+// The scan has a walk of its own, since it must list a million files without allocating for each.
 import { join, type Path } from "../../base/path.ts";
 import { isInStore } from "../../config/pin_names.ts";
 import { type Fd, mayRead, O } from "../../linux/fd.ts";
 import { DirectoryCursor } from "../../linux/files/directory.ts";
+import { DirectoryReadAhead } from "../../linux/files/directory_read_ahead.ts";
 import { openQuietly, quietly } from "../../linux/files/page_cache.ts";
 import { openExactly } from "../../linux/files/resolve.ts";
 import { AT, fstat, Stat } from "../../linux/files/stat.ts";
@@ -15,6 +17,7 @@ import { Scope, type ScopeNode, type ScopeRules } from "./scope.ts";
 
 /** Deeper than this, a directory is closed while its children are walked, and opened again. */
 const MAX_OPEN_DIRECTORIES = 64;
+/** A dying disk fails everywhere, and a few warnings say as much as thousands. */
 const MAX_PROBLEMS = 5;
 const DIRECTORY_FLAGS = O.DIRECTORY | O.NOFOLLOW;
 /** Where ZFS shows a dataset's snapshots. Entering one would mount it. */
@@ -34,6 +37,7 @@ interface Frame {
 /** A filesystem, and where its walks start. */
 interface Part {
   id: number;
+  type?: string;
   starts: readonly Path[];
 }
 
@@ -43,6 +47,7 @@ interface WalkOptions {
   onLink?(path: Path): void;
   /** It ends soon after it has found this many. */
   enoughFiles?: number;
+  readAhead?: DirectoryReadAhead;
 }
 
 /** Listing a directory would otherwise write its access time. */
@@ -132,7 +137,10 @@ class Walk {
     const mayStop = this.#scope.hasGlobs || (node?.next.size ?? 0) > 0;
     try {
       cursor.reset();
-      while (cursor.advance(handle)) {
+      const beganMs = performance.now();
+      let hasEntry = cursor.advance(handle);
+      this.options.readAhead?.noteListing(handle, performance.now() - beganMs);
+      for (; hasEntry; hasEntry = cursor.advance(handle)) {
         if (mayStop && this.#stopsAt(frame, cursor.name)) continue;
         const kind = cursor.kind;
         if (kind === "directory") frame.pending.push(cursor.name);
@@ -194,7 +202,8 @@ export function walkDisk(
   inventory: Inventory,
   onFile?: WalkOptions["onFile"],
 ): Warning[] {
-  return new Walk(rules, disk, inventory, { onFile }).run().problems;
+  using readAhead = DirectoryReadAhead.of(disk.id, disk.type ?? "");
+  return new Walk(rules, disk, inventory, { onFile, readAhead }).run().problems;
 }
 
 export function findOneFile(rules: ScopeRules, disk: Part): Path | undefined {
