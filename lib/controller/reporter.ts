@@ -13,6 +13,7 @@ import { notify } from "../systemd/notify.ts";
 
 /** Smaller changes in what is locked are the everyday churn of files, and are not logged. */
 const LOGGED_CHANGE_RATIO = 0.02;
+/** While it works, status.json is written this often, which looks live and costs little. */
 const PROGRESS_INTERVAL_MS = 250;
 
 /** One line on what the controller is doing. */
@@ -40,7 +41,7 @@ export class Reporter {
   #loggedBytes: number | undefined;
   #canWrite = true;
   #directoryBytes = 0;
-  /** Undefined once it is known to be out of date. */
+  /** What was published last. Undefined once it is known to be out of date. */
   #last: { status: Status; atMs: number } | undefined;
 
   constructor(readonly locations: Locations) {}

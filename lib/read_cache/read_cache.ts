@@ -150,7 +150,6 @@ export class ReadCache {
     state.decision = decision;
     locker.select(selection, lockerLimits(inputs.config, inputs.chunkBytes, budget.fileLimit));
     if (newlyReleased.length > 0) locker.unlockNow(inputs.catalog.inventory.within(newlyReleased));
-    state.ownPages.noteSelection(selection);
     catalog.noteSelection(selection, untouchable);
   }
 

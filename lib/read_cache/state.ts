@@ -3,7 +3,8 @@ import type { Path } from "../base/path.ts";
 import type { Wakeup } from "../base/wakeup.ts";
 import type { Config } from "../config/schema.ts";
 import type { PageOwners } from "../linux/memory/page_owners.ts";
-import { type Holdings, LiveBudget, type MemorySource } from "./budget/live_budget.ts";
+import type { Holdings } from "./budget/budget.ts";
+import { LiveBudget, type MemorySource } from "./budget/live_budget.ts";
 import { decide, type Decision, isCurrent, type Snapshot } from "./decision.ts";
 import { DirectoryCache } from "./directories/directory_cache.ts";
 import type { Guard } from "./guard/guard.ts";
@@ -38,7 +39,6 @@ export class ReadCacheState {
   readonly ranking: LiveRanking;
   readonly budget: LiveBudget;
   readonly locker: Locker;
-  readonly ownPages: OwnPages;
   readonly charges: ChargeReview | undefined;
   readonly preload: Preload;
   readonly directories: DirectoryCache;
@@ -53,9 +53,8 @@ export class ReadCacheState {
     this.catalog = new LiveCatalog(scan, wakeup);
     this.budget = new LiveBudget(config, memory);
     this.locker = new Locker(this.catalog.current, workerTable, pageOwners, wakeup);
-    this.ownPages = new OwnPages(this.locker);
     this.charges = pageOwners && new ChargeReview(pageOwners, this.locker);
-    this.learner = new Learner(stateDirectory, this.ownPages, this.released);
+    this.learner = new Learner(stateDirectory, new OwnPages(this.locker), this.released);
     this.learner.configure(config.selection_policy === "learned");
     this.ranking = new LiveRanking(this.catalog.current, this.learner, rankRules(config));
     this.preload = new Preload(this.ranking.waitingPaths, this.locker);

@@ -14,6 +14,14 @@ export interface OwnUse {
   lockedBytes: number;
 }
 
+export interface Holdings extends OwnUse {
+  files: number;
+  /** The part of the cost that unused files take. */
+  unusedBytes: number;
+  /** Whether some of what was selected has yet to be locked. */
+  isLocking: boolean;
+}
+
 /** The ceiling keeps this share of RAM clear of the floor, or each climb would end in a fall. */
 const FLOOR_CLEARANCE_RATIO = 0.025;
 

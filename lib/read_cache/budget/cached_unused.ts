@@ -1,11 +1,8 @@
 // Unused files that are cached already take nothing from anyone when they are locked. After a restart
 // or a release, those are the ones that we had locked, and they are why little memory is free.
-import { ignoring } from "../../base/errors.ts";
 import type { Path } from "../../base/path.ts";
-import { countPages, pagesIn, quietly } from "../../linux/files/page_cache.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
-import { fstat } from "../../linux/files/stat.ts";
-import { SystemError } from "../../linux/libc.ts";
+import { countPages, pagesIn } from "../../linux/files/page_cache.ts";
+import { tryReading } from "../../linux/files/reading.ts";
 import type { Catalog } from "../rank/catalog.ts";
 import { costBytes } from "../rank/cost.ts";
 import { isUnusedTier, TIER } from "../rank/tiers.ts";
@@ -14,11 +11,10 @@ import { isUnusedTier, TIER } from "../rank/tiers.ts";
 const SAMPLES = 256;
 
 function cachedShare(path: Path): number {
-  return ignoring(SystemError, () => {
-    using file = quietly((flags) => openExactly(path, flags));
-    const stat = fstat(file);
-    return (countPages(file, stat)?.cached ?? 0) / Math.max(pagesIn(stat.size), 1);
-  }) ?? 0;
+  return tryReading(
+    path,
+    (file, stat) => (countPages(file, stat)?.cached ?? 0) / pagesIn(stat.size),
+  ) || 0;
 }
 
 /**

@@ -1,5 +1,6 @@
 import { log } from "../../base/output/log.ts";
 import { formatBytes, KiB, MiB } from "../../base/units.ts";
+import type { Holdings } from "./budget.ts";
 
 /**
  * Programs that read evicted files again at this rate, and this much, are short of cache. The rate
@@ -8,17 +9,6 @@ import { formatBytes, KiB, MiB } from "../../base/units.ts";
 const REFAULTS = { bytesPerSecond: 256 * KiB, leastBytes: MiB };
 /** Programs count as short of cache for this long afterwards, which spans an hourly job. */
 const SHORTAGE_MS = 2 * 3600_000;
-
-/** What the budget for unused files depends on. */
-export interface FillReading {
-  nowMs: number;
-  /** What all locks cost, and the part of that which unused files take. */
-  costBytes: number;
-  unusedBytes: number;
-  /** Whether some of what was allowed has yet to be locked. */
-  isLocking: boolean;
-  deadbandBytes: number;
-}
 
 /**
  * How far files with no history may fill the budget. They grow only into free memory, and give way
@@ -36,7 +26,7 @@ export class FillBudget {
   }
 
   /** Lets unused files grow by `roomBytes`. Only refaults take back what is locked already. */
-  allow(roomBytes: number, { costBytes, deadbandBytes, isLocking }: FillReading): void {
+  allow(roomBytes: number, { costBytes, isLocking }: Holdings, deadbandBytes: number): void {
     if (!isLocking) this.#cachedBytes = 0;
     const byFreeMemory = costBytes + roomBytes;
     const allowed = Math.max(byFreeMemory, Math.min(byFreeMemory + this.#cachedBytes, this.bytes));
@@ -49,14 +39,13 @@ export class FillBudget {
   }
 
   /** Gives way, if `refaultedBytes` are much for the time since the last call. */
-  noteRefaults(refaultedBytes: number, reading: FillReading): void {
-    const { nowMs, costBytes, unusedBytes, deadbandBytes } = reading;
+  noteRefaults(refaultedBytes: number, held: Holdings, deadbandBytes: number, nowMs: number): void {
     const seconds = (nowMs - this.sampledAtMs) / 1000;
     this.sampledAtMs = nowMs;
     if (refaultedBytes < Math.max(REFAULTS.leastBytes, REFAULTS.bytesPerSecond * seconds)) return;
 
-    const relief = Math.min(Math.max(refaultedBytes, deadbandBytes), unusedBytes);
-    this.bytes = Math.max(Math.min(this.bytes, costBytes) - relief, 0);
+    const relief = Math.min(Math.max(refaultedBytes, deadbandBytes), held.unusedBytes);
+    this.bytes = Math.max(Math.min(this.bytes, held.costBytes) - relief, 0);
     this.#shortAtMs = nowMs;
     if (relief === 0) return;
     const [released, reread] = [relief, refaultedBytes].map(formatBytes);

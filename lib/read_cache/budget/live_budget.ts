@@ -2,7 +2,13 @@ import type { Config } from "../../config/schema.ts";
 import type { MemoryPools, Pool } from "../../linux/memory/memory_pools.ts";
 import type { Warning } from "../../protocol/warning.ts";
 import type { Catalog } from "../rank/catalog.ts";
-import { type BudgetBounds, budgetBounds, type OwnUse, type Thresholds } from "./budget.ts";
+import {
+  type BudgetBounds,
+  budgetBounds,
+  type Holdings,
+  type OwnUse,
+  type Thresholds,
+} from "./budget.ts";
 import { cachedUnusedBytes } from "./cached_unused.ts";
 import { DampedBudget } from "./damped_budget.ts";
 import { FileLimit } from "./file_limit.ts";
@@ -16,14 +22,6 @@ export type MemorySource = Pick<
   MemoryPools,
   "read" | "refresh" | "takeRefaultedBytes"
 >;
-
-/** What is locked now. */
-export interface Holdings extends OwnUse {
-  files: number;
-  /** The part of the cost that unused files take. */
-  unusedBytes: number;
-  isLocking: boolean;
-}
 
 /** What a selection has to keep within. */
 export interface Allowance {
@@ -128,7 +126,7 @@ export class LiveBudget {
     this.#events.clear();
     if (this.untilSampleMs > 0) return;
     const { deadbandBytes } = this.#bounds;
-    this.#fill.noteRefaults(this.memory.takeRefaultedBytes(), { ...held, nowMs, deadbandBytes });
+    this.#fill.noteRefaults(this.memory.takeRefaultedBytes(), held, deadbandBytes, nowMs);
   }
 
   #review(held: Holdings, nowMs: number): void {
@@ -139,9 +137,8 @@ export class LiveBudget {
       this.#damped.lower(bounds);
       this.#damped.raise(bounds, nowMs / 1000);
     }
-    const reading = { ...held, nowMs, deadbandBytes: bounds.deadbandBytes };
-    const afresh = this.awaitsFreshStart ? { deadbandBytes: 0, isLocking: false } : {};
-    this.#fill.allow(bounds.roomForUnusedBytes, { ...reading, ...afresh });
+    if (this.awaitsFreshStart) this.#fill.bytes = held.costBytes + bounds.roomForUnusedBytes;
+    else this.#fill.allow(bounds.roomForUnusedBytes, held, bounds.deadbandBytes);
     this.fileLimit.review(held.files);
   }
 

@@ -4,16 +4,16 @@ import type { Ranges } from "../../linux/files/page_ranges.ts";
 import { openBlockDevice } from "../../linux/mounts/block_device.ts";
 import { DIRECTORY_WORKER, startRangeWorker } from "../../linux/process/range_worker.ts";
 import type { LockingProcess } from "../../linux/process/vmtouch.ts";
-import { rangesCostBytes } from "../rank/cost.ts";
 import type { WorkerTable } from "../lock/worker_table.ts";
+import { rangesCostBytes } from "../rank/cost.ts";
 
-/** Each takes one of a process's 65,530 mappings. */
+/** Each range takes one of a process's 65,530 mappings. */
 const RANGES_PER_WORKER = 16384;
-/** Beside the best files: the guard ends these last. */
+/** These workers rank beside the best files, so the guard ends them last. */
 const POSITION = 0;
 
 export class DeviceLock {
-  /** As the kernel confirms. 0 until `ready`. */
+  /** What the kernel confirms as locked. It is 0 until `ready`. */
   lockedBytes = 0;
   /** Settles with why it has failed, if it has. */
   readonly ready: Promise<string | undefined>;

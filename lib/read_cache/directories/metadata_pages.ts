@@ -42,7 +42,7 @@ export class MetadataPages implements Disposable {
     );
   }
 
-  /** Returns whether there was room for all of that inode's. */
+  /** Adds the pages of one inode. Returns whether there was room for them all. */
   add(inode: number, content?: "directory" | "symlink"): boolean {
     const { blockBytes } = this.layout;
     for (const block of this.layout.blocksOf(inode, content)) {

@@ -17,7 +17,7 @@ export interface Reading {
   slab: SlabReclaim;
 }
 
-/** What the latest survey has left to go by. */
+/** What we know from the latest survey. */
 export interface Outcome {
   isBestEffort: boolean;
   cpuMs: number;
@@ -25,14 +25,15 @@ export interface Outcome {
 }
 
 export class Schedule {
-  /** What is held is known to be lacking. */
+  /** Whether the latest survey is known to be out of date. */
   isStale = false;
   #latest: Reading;
   #atSurvey: Reading;
   #idleChecks = 0;
   #checksSinceSurvey = 0;
   #outcome: Outcome | undefined;
-  #trustsEstimate = true;
+  /** False once a survey that was expected to read nothing has woken the disk. */
+  #maySurveyAsleep = true;
 
   /** `followsWrites`: any write to the disk may have changed the target. */
   constructor(first: Reading, readonly canSleep: boolean, readonly followsWrites: boolean) {
@@ -55,7 +56,7 @@ export class Schedule {
     if (++this.#checksSinceSurvey < cpuMs / CPU_MS_PER_CHECK) return false;
     const scanned = isBestEffort ? reading.slab.scanned - this.#atSurvey.slab.scanned : 0;
     if (this.isAwake) return this.isStale || scanned > 0;
-    return this.#trustsEstimate && !this.isStale && scanned > 0 &&
+    return this.#maySurveyAsleep && !this.isStale && scanned > 0 &&
       scanned < reading.slab.unusedNames * SAFELY_SCANNED_RATIO;
   }
 
@@ -67,7 +68,7 @@ export class Schedule {
 
   /** The survey's own reads are no sign that the disk is in use. */
   noteEnd(outcome: Outcome, { reads }: Requests): void {
-    if (outcome.hasReadDisk && !this.isAwake) this.#trustsEstimate = false;
+    if (outcome.hasReadDisk && !this.isAwake) this.#maySurveyAsleep = false;
     this.#outcome = outcome;
     if (outcome.hasReadDisk) {
       this.#latest = { ...this.#latest, requests: { ...this.#latest.requests, reads } };

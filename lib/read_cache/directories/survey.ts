@@ -6,9 +6,8 @@ import { KiB } from "../../base/units.ts";
 import { isInStore } from "../../config/pin_names.ts";
 import { type Fd, O } from "../../linux/fd.ts";
 import { DirectoryCursor } from "../../linux/files/directory.ts";
-import { quietly } from "../../linux/files/page_cache.ts";
 import type { Ranges } from "../../linux/files/page_ranges.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
+import { openToRead } from "../../linux/files/reading.ts";
 import { AT, fstat, Stat } from "../../linux/files/stat.ts";
 import { cString, hasErrno } from "../../linux/libc.ts";
 import { isEncrypted, whyLeftOut } from "../scan/left_out.ts";
@@ -26,7 +25,7 @@ export interface SurveyRequest {
 }
 
 export interface Survey {
-  /** Of the block device. Undefined where none can be locked. */
+  /** The pages of the block device to lock. Undefined where none can be. */
   ranges?: Ranges;
   entries: number;
   costBytes: number;
@@ -65,7 +64,7 @@ class Surveyor {
 
   #visit(path: Path, maxBytes: number, onDirectory?: (path: Path) => void): void {
     if (this.isCutShort) return;
-    using directory = openDirectory(path);
+    using directory = openToRead(path, O.DIRECTORY);
     const stat = fstat(directory, this.#stat);
     const isTop = path === this.request.target.tree;
     if (stat.size > maxBytes || (!isTop && whyLeftOut(directory, stat, false))) return;
@@ -96,14 +95,10 @@ class Surveyor {
   }
 }
 
-function openDirectory(path: Path): Fd {
-  return quietly((flags) => openExactly(path, flags | O.DIRECTORY));
-}
-
 function whyNotListable(tree: Path): string | undefined {
   let problem: string | undefined;
   const failure = failureOf(() => {
-    using top = openDirectory(tree);
+    using top = openToRead(tree, O.DIRECTORY);
     if (isEncrypted(fstat(top))) problem = "it is encrypted";
   });
   if (hasErrno(failure, "ENOENT")) {

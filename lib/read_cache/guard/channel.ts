@@ -6,7 +6,7 @@ export interface GuardSetup {
   channel: SharedArrayBuffer;
 }
 
-/** What it sends: that it is running, or a line for the log once it has killed workers. */
+/** What the thread sends: that it is running, or a line for the log once it has killed workers. */
 export type GuardMessage = { ready: true } | { released: string };
 
 export interface GuardSettings extends Thresholds {
@@ -44,13 +44,8 @@ export class GuardChannel {
   read(): GuardSettings {
     Atomics.add(this.#flags, FLAG.heartbeat, 1);
     Atomics.store(this.#flags, FLAG.updated, 0);
-    const [maxUsedRatio, minAvailableRatio, keepAvailableBytes, stallReliefBytes] = this.#settings;
-    return {
-      maxUsedRatio,
-      minAvailableRatio,
-      keepAvailableBytes,
-      stallReliefBytes,
-    } as GuardSettings;
+    const entries = KEYS.map((key, i) => [key, this.#settings[i]]);
+    return Object.fromEntries(entries);
   }
 
   /** Blocks the guard's thread. Returns whether there are new settings to read. */

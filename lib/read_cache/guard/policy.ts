@@ -11,8 +11,9 @@ import {
 
 /** The fastest that programs have been seen to fill RAM; earlyoom assumes the same. */
 const WORST_ALLOCATION_BYTES_PER_MS = 6000 * MiB / 1000;
-/** How long use may be above the ceiling before we look. */
+/** Use may be above the ceiling for this long. Looking that often costs a quarter of 1% of a core. */
 export const REACTION_MS = 80;
+/** Even with no memory left, the guard must leave the processor to the programs that free some. */
 const SHORTEST_SLEEP_MS = 10;
 /** How often to look for new cgroup limits and at pressure, and so the longest sleep. */
 export const ROUND_MS = 4000;

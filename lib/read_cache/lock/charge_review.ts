@@ -2,13 +2,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { quote } from "../../base/escape.ts";
 import { log } from "../../base/output/log.ts";
-import { quietly } from "../../linux/files/page_cache.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
-import { fstat } from "../../linux/files/stat.ts";
-import { SystemError } from "../../linux/libc.ts";
+import { tryReading } from "../../linux/files/reading.ts";
 import { type ForeignLimit, OtherCgroups } from "../../linux/memory/other_cgroups.ts";
 import type { PageOwners } from "../../linux/memory/page_owners.ts";
-import type { Catalog, StuckPages } from "../rank/catalog.ts";
+import type { Catalog } from "../rank/catalog.ts";
 import { FLAG } from "../scan/inventory.ts";
 import { SLICE_MS } from "../scan/slice.ts";
 import { ChargeMover } from "./charges.ts";
@@ -20,7 +17,7 @@ const SUSPICIOUS_RATIO = 1 / 128;
 const RETRIES_PER_CHECK = 256;
 
 export class ChargeReview {
-  /** By cgroup, the locked memory that has proved to be none of ours. */
+  /** For each cgroup, how much of its locked memory has proved to be other programs' doing. */
   #notOurs = new Map<string, number>();
 
   constructor(private readonly owners: PageOwners, private readonly locker: Locker) {}
@@ -70,25 +67,14 @@ export class ChargeReview {
   /** Tries the pages that were stuck, so that no chunk is rebuilt for a file that would fail again. */
   #retry(catalog: Catalog, mover: ChargeMover, isReleased: (file: number) => boolean): void {
     for (const [file, { page }] of [...catalog.postponed].slice(0, RETRIES_PER_CHECK)) {
-      const stuck = isReleased(file) ? undefined : this.#tryAgain(catalog, mover, file, page);
+      const isVolatile = (catalog.inventory.files.flags[file]! & FLAG.volatile) !== 0;
+      // Should the file fail to open, the locker will find that out, and say why.
+      const stuck = isReleased(file) ? undefined : tryReading(
+        catalog.inventory.pathOf(file),
+        (handle, stat) => mover.moveWindow(handle, stat, isVolatile, page),
+      );
       if (stuck === undefined) catalog.readmit(file);
       else catalog.postpone(file, stuck);
-    }
-  }
-
-  #tryAgain(
-    { inventory }: Catalog,
-    mover: ChargeMover,
-    file: number,
-    page: number,
-  ): StuckPages | undefined {
-    try {
-      using handle = quietly((flags) => openExactly(inventory.pathOf(file), flags));
-      const isVolatile = (inventory.files.flags[file]! & FLAG.volatile) !== 0;
-      return mover.moveWindow(handle, fstat(handle), isVolatile, page);
-    } catch (error) {
-      if (error instanceof SystemError) return undefined; // the locker will find out, and say why
-      throw error;
     }
   }
 }

@@ -1,10 +1,10 @@
+import { resized } from "../../base/table.ts";
 import { pagesIn, pagesWithin } from "../../linux/files/page_cache.ts";
 import { areEqual, overlap, type Ranges } from "../../linux/files/page_ranges.ts";
 import { PAGE_BYTES } from "../../linux/libc.ts";
 import type { FileChange } from "../rank/catalog.ts";
 import { costBytes, lockCostBytes, pagedBytes } from "../rank/cost.ts";
 import { FLAG, type Inventory } from "../scan/inventory.ts";
-import { resized } from "../scan/table.ts";
 import type { Ownership } from "./chunk_plan.ts";
 
 /** A worker whose locks the kernel has confirmed. */

@@ -2,6 +2,7 @@ import { Backoff } from "../../base/backoff.ts";
 import { Failure } from "../../base/errors.ts";
 import { log } from "../../base/output/log.ts";
 import type { Wakeup } from "../../base/wakeup.ts";
+import { pagesIn } from "../../linux/files/page_cache.ts";
 import type { Ranges } from "../../linux/files/page_ranges.ts";
 import type { PageOwners } from "../../linux/memory/page_owners.ts";
 import type { Warning } from "../../protocol/warning.ts";
@@ -117,13 +118,23 @@ export class Locker {
     return this.#locked.lockedRanges;
   }
 
-  /** The pid of the worker that locks a file, unless anything else of ours has it mapped or open. */
-  soleWorkerOf(file: number): number | undefined {
+  selectedPages(file: number): Ranges {
+    if (!this.isSelected(file)) return [];
+    const size = this.catalog.inventory.files.size[file]!;
+    return this.#locked.selectedRanges.get(file) ?? [[0, pagesIn(size)]];
+  }
+
+  /** The pid of the worker that locks a file, if one does. */
+  workerOf(file: number | undefined): number | undefined {
+    const slot = file === undefined ? 0 : this.#locked.ownerOf(file);
+    return slot === 0 ? undefined : this.workerTable.pidOf(slot);
+  }
+
+  /** Whether anything of ours but the worker that locks a file may have it mapped. */
+  isChangingHands(file: number): boolean {
     const slot = this.#locked.ownerOf(file);
-    const isShared = this.#pool.isShrinking || this.#prefetch?.opened.has(file) ||
-      [this.#pool.starting, ...this.#workers()]
-        .some((worker) => worker?.slot !== slot && worker?.files.includes(file));
-    return slot === 0 || isShared ? undefined : this.workerTable.pidOf(slot);
+    return this.#pool.isShrinking || [this.#pool.starting, ...this.#workers()]
+      .some((worker) => worker?.slot !== slot && worker?.files.includes(file));
   }
 
   /** Moves to a newer catalog. Call it only while at rest, and `select` afterwards. */

@@ -1,8 +1,8 @@
 import { KiB } from "../../base/units.ts";
 import type { Fd } from "../../linux/fd.ts";
-import { pagesIn, quietly, readAhead } from "../../linux/files/page_cache.ts";
+import { pagesIn, readAhead } from "../../linux/files/page_cache.ts";
 import { overlap, type Ranges } from "../../linux/files/page_ranges.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
+import { openToRead } from "../../linux/files/reading.ts";
 import { fstat } from "../../linux/files/stat.ts";
 import { hasErrno, PAGE_BYTES, SystemError } from "../../linux/libc.ts";
 import { inBackground } from "../../linux/process/priority.ts";
@@ -77,7 +77,7 @@ export class Prefetch implements Disposable {
 
   *#read(file: number): Generator<void> {
     const plannedBytes = this.catalog.inventory.files.size[file]!;
-    const handle = quietly((flags) => openExactly(this.catalog.inventory.pathOf(file), flags));
+    const handle = openToRead(this.catalog.inventory.pathOf(file));
     this.opened.set(file, handle);
     this.catalog.observe(file, fstat(handle));
     if (!this.catalog.isSelectable(file)) return this.#drop(file);

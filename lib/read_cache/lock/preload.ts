@@ -1,22 +1,15 @@
 // After a start, the history's files are read in one sweep over the disk, before anything is scanned
 // or locked. Whenever a program reads from that disk, the sweep waits.
-import { ignoring } from "../../base/errors.ts";
 import { log } from "../../base/output/log.ts";
 import { dirname, type Path } from "../../base/path.ts";
 import { formatBytes, formatDuration } from "../../base/units.ts";
 import type { Fd } from "../../linux/fd.ts";
 import { readExtents } from "../../linux/files/extent_map.ts";
-import {
-  cachedWithin,
-  pagesIn,
-  pagesWithin,
-  quietly,
-  readAhead,
-} from "../../linux/files/page_cache.ts";
+import { cachedWithin, pagesIn, pagesWithin, readAhead } from "../../linux/files/page_cache.ts";
 import { overlap, type Ranges, union, without } from "../../linux/files/page_ranges.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
-import { fstat } from "../../linux/files/stat.ts";
-import { PAGE_BYTES, SystemError } from "../../linux/libc.ts";
+import { tryReading } from "../../linux/files/reading.ts";
+import { fstat, type Stat } from "../../linux/files/stat.ts";
+import { PAGE_BYTES } from "../../linux/libc.ts";
 import { DiskTraffic } from "../../linux/mounts/disk_traffic.ts";
 import { mountHolding, readMounts } from "../../linux/mounts/mount_table.ts";
 import { disksOf } from "../../linux/mounts/storage.ts";
@@ -153,17 +146,13 @@ export class Preload {
   }
 
   #hasArrived({ file, pages }: Read): boolean {
-    const cached = this.#withFile(file, (handle) => cachedWithin(handle, fstat(handle), pages));
+    const cached = this.#withFile(file, (handle, stat) => cachedWithin(handle, stat, pages));
     return cached === undefined || pagesWithin(cached) === pagesWithin([pages]);
   }
 
   /** Undefined for a file that has been released meanwhile, or fails: the locker will say why. */
-  #withFile<T>(file: number, action: (handle: Fd) => T): T | undefined {
+  #withFile<T>(file: number, action: (handle: Fd, stat: Stat) => T): T | undefined {
     if (!this.locker.isSelected(file)) return undefined;
-    return ignoring(SystemError, () => {
-      const path = this.locker.catalog.inventory.pathOf(file);
-      using handle = quietly((flags) => openExactly(path, flags));
-      return action(handle);
-    });
+    return tryReading(this.locker.catalog.inventory.pathOf(file), action);
   }
 }

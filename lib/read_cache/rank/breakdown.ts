@@ -9,6 +9,7 @@ import type { Inventory } from "../scan/inventory.ts";
 import { lockCostBytes } from "./cost.ts";
 import { reasonOf, TIER } from "./tiers.ts";
 
+/** With this many, `status` still fits one screen. */
 const TOP_DIRECTORIES = 8;
 /** How many names below its root a directory of the breakdown lies; from "/", one more. */
 const DEPTH = 2;

@@ -27,9 +27,9 @@ export class Catalog {
   readonly index: InodeIndex;
   /** Why files are flagged as unlockable. */
   readonly unlockableReasons = new Map<number, string>();
-  /** Files that are flagged likewise for now, because of pages under another cgroup's limit. */
+  /** Files that are flagged as unlockable for now, because of pages under another cgroup's limit. */
   readonly postponed = new Map<number, StuckPages>();
-  /** For the large files that are ranked by what is read of them. */
+  /** The parts of those large files that are ranked by what is read of them. */
   readonly parts = new Map<number, readonly Part[]>();
   /** Goes up when a selection should be made anew at once: ranks have changed, or files are gone. */
   rankRevision = 0;

@@ -4,9 +4,9 @@ import { PAGE_BYTES } from "../../linux/libc.ts";
 
 /** What a lock keeps in the kernel for each file: its inode, name, open file and mapping. */
 const BOOKKEEPING_BYTES_PER_FILE = 1536;
-/** And for each page: an entry in a page table, and one in the page cache's index. */
+/** For each page it keeps an entry in a page table, and one in the page cache's index. */
 const BOOKKEEPING_BYTES_PER_PAGE = 16;
-/** And for each range: a mapping. */
+/** For each range it keeps a mapping. */
 const BOOKKEEPING_BYTES_PER_RANGE = 256;
 
 /** A file's size, rounded up to whole pages. */
@@ -24,7 +24,7 @@ export function rangesCostBytes(ranges: Ranges): number {
   return costBytes(pagesWithin(ranges) * PAGE_BYTES) + ranges.length * BOOKKEEPING_BYTES_PER_RANGE;
 }
 
-/** Of a file's ranges, or without any, of all of it. */
+/** The cost of a file's ranges, or of the whole file if it has none. */
 export function lockCostBytes(size: number, ranges: Ranges | undefined): number {
   return ranges === undefined ? costBytes(size) : rangesCostBytes(ranges);
 }

@@ -6,7 +6,7 @@ import { rangesCostBytes } from "./cost.ts";
 /** Those ranges of one file that rank alike. They come after the whole files of their tier. */
 export interface Part {
   tier: number;
-  /** For as much of it as is locked already. */
+  /** The tier of those of its pages that are locked already. */
   lockedTier: number;
   /**
    * A guess has been read too little to count as used. What is nearby has not been read at all, nor

@@ -5,6 +5,7 @@ import { comparePaths } from "../scan/path_order.ts";
 /** File numbers, best first. */
 export type Order = Uint32Array<ArrayBuffer>;
 
+/** A sort key has 32 bits: the tier takes 8, and the size the rest. */
 const SIZE_BITS = 24;
 
 /** The whole order: tier, then smaller, then newer, then path. */

@@ -12,6 +12,7 @@ import { followPriorities, type Priority, withSmallestFile } from "./priorities.
 import { markAliases, type Order, rank } from "./rank.ts";
 import { assignTiers, type RankRules, rankRules } from "./tiers.ts";
 
+/** A warm scan then reports its progress some 20 times a second. */
 const FILES_PER_REPORT = 8192;
 
 interface Cooldown {
@@ -22,7 +23,7 @@ interface Cooldown {
 /** Plain data, so that it can go to the scan process. */
 export interface ScanRequest {
   scope: ScopeRules;
-  /** Those to walk. */
+  /** The disks to walk. */
   disks: Disk[];
   /** What an earlier scan found on the other disks. */
   knownPriorities: Priority[];

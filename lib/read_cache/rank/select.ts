@@ -23,13 +23,13 @@ export interface SelectionLimits {
 
 export interface Selection {
   files: Order;
-  /** For those of the files that are not selected whole. */
+  /** The ranges of those files that are not selected whole. */
   ranges: ReadonlyMap<number, Ranges>;
-  /** Their sizes, or those of their ranges. */
+  /** The sizes of the files, or of their ranges. */
   fileBytes: number;
   /** The RAM that they take. */
   costBytes: number;
-  /** The part of it that unused files take. */
+  /** The part of that RAM which unused files take. */
   filledBytes: number;
   /** Whether the budget was enough for every eligible file. */
   complete: boolean;

@@ -31,7 +31,7 @@ export function isUnusedTier(tier: number): boolean {
   return tier >= TIER.programs;
 }
 
-/** Such a file has smaller ones behind it, and must not cost them all their place. */
+/** Whether the selection goes on after a file that does not fit, since smaller ones rank behind it. */
 export function mayBePassedOver(tier: number, size: number): boolean {
   return tier === TIER.priority || isUsedTier(tier) ||
     (tier === TIER.programs && size > LARGE_PROGRAM_BYTES);

@@ -1,6 +1,7 @@
 import type { Identity } from "../../protocol/messages.ts";
 import { FLAG, type Inventory } from "./inventory.ts";
 
+/** Linear probing slows down sharply once more of the slots than this are used. */
 const MAX_LOAD = 0.8;
 
 /** Finds a file of an inventory by what it is, whatever its name. Aliases are not found. */

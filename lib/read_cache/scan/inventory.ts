@@ -7,10 +7,10 @@ import {
   pathBytes,
   pathFromBytes,
 } from "../../base/path.ts";
+import { Table } from "../../base/table.ts";
 import type { Stat } from "../../linux/files/stat.ts";
 import type { Identity } from "../../protocol/messages.ts";
 import { isEncrypted } from "./left_out.ts";
-import { Table } from "./table.ts";
 
 /** The parent of a directory that is named by its whole path. */
 export const NO_PARENT = 0xffffffff;
@@ -115,7 +115,7 @@ export class Inventory {
     return this.addFile(directory, name, name.length, stat);
   }
 
-  /** Those in which nothing is listed. */
+  /** The directories in which nothing is listed. */
   emptyDirectories(): number[] {
     const isUsed = new Uint8Array(this.directoryCount);
     const [{ directory }, { parent }] = [this.files, this.directories];

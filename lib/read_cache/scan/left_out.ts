@@ -3,6 +3,7 @@ import { ignoring } from "../../base/errors.ts";
 import { dirname, isWithin, type Path, ROOT } from "../../base/path.ts";
 import { type Fd, O } from "../../linux/fd.ts";
 import { isReadOnlySubvolume } from "../../linux/files/btrfs.ts";
+import { tryStat } from "../../linux/files/reading.ts";
 import { openExactly } from "../../linux/files/resolve.ts";
 import { ATTRIBUTE, fstat, type Stat } from "../../linux/files/stat.ts";
 import { SystemError } from "../../linux/libc.ts";
@@ -16,10 +17,8 @@ export function isEncrypted(stat: Stat): boolean {
 }
 
 export function isEncryptedDirectory(path: Path): boolean {
-  return ignoring(SystemError, () => {
-    using directory = openExactly(path, O.PATH | O.DIRECTORY);
-    return isEncrypted(fstat(directory));
-  }) ?? false;
+  const stat = tryStat(path);
+  return stat?.kind === "directory" && isEncrypted(stat);
 }
 
 /** For a directory below a root. Only an encrypted root lets a scan into what is encrypted. */

@@ -35,7 +35,7 @@ export class LiveScope implements Disposable {
   #remoteRoots: Path[] = [];
   /** The remote roots that answered the latest ping. */
   #answering: Path[] = [];
-  /** Those whose ping is overdue. None is asked again until it answers, as each ping takes a thread. */
+  /** The roots whose ping is overdue. They are not asked again meanwhile: each ping takes a thread. */
   readonly #silent = new Set<Path>();
   readonly #mountChanges = new MountChanges();
   readonly #steam = new SteamLibraries();

@@ -1,7 +1,8 @@
 import { join, type Path, PATH_MAX, pathBytes } from "../../base/path.ts";
+import { Table } from "../../base/table.ts";
 import type { Inventory } from "./inventory.ts";
-import { Table } from "./table.ts";
 
+/** This is four times what a pipe holds, so writing costs few calls. */
 const BLOCK_BYTES = 256 * 1024;
 const LONGEST_NAME_BYTES = 4096;
 

@@ -57,7 +57,7 @@ export function imageHolding(path: Path, snaps: readonly Snap[] = []): Path | un
   return snaps.find(({ point }) => isWithin(path, point))?.image;
 }
 
-/** Those that have come into use, or gone out of it. */
+/** The images that have come into use, or gone out of it. */
 export function imagesThatDiffer(
   before: readonly Snap[] = [],
   after: readonly Snap[] = [],
@@ -70,7 +70,7 @@ export function isRetiredImage(path: Path, snaps: readonly Snap[] = []): boolean
   return SNAP_IMAGE.test(path) && !snaps.some(({ image }) => image === path);
 }
 
-/** By spelling alone: whether it is a snap's image, or in a Flatpak deployment. */
+/** Whether `path` is spelled like a snap's image, or like a file in a Flatpak deployment. */
 export function isOfRevision(path: Path): boolean {
   return SNAP_IMAGE.test(path) || FLATPAK_DEPLOYMENT.test(path);
 }

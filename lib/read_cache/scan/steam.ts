@@ -1,12 +1,7 @@
 // Steam libraries on disks that no root leads to. Any user can write the file that lists them.
-import { ignoring } from "../../base/errors.ts";
 import { basename, join, normalize, type Path, pathFromBytes, ROOT } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
-import { O } from "../../linux/fd.ts";
-import { quietly } from "../../linux/files/page_cache.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
-import { fstat } from "../../linux/files/stat.ts";
-import { SystemError } from "../../linux/libc.ts";
+import { tryReading, tryStat } from "../../linux/files/reading.ts";
 import type { Mount } from "../../linux/mounts/mount_table.ts";
 import { isRemote } from "../../linux/mounts/remote.ts";
 import type { Inventory } from "./inventory.ts";
@@ -28,11 +23,11 @@ export function parseLibraryList(text: string): Path[] {
 }
 
 function readList(path: Path): Path[] {
-  return ignoring(SystemError, () => {
-    using file = quietly((flags) => openExactly(path, flags));
-    if (fstat(file).kind !== "file") return [];
-    return parseLibraryList(pathFromBytes(file.readAll(MOST.listBytes)));
-  }) ?? [];
+  const bytes = tryReading(
+    path,
+    (file, { kind }) => kind === "file" && file.readAll(MOST.listBytes),
+  );
+  return bytes ? parseLibraryList(pathFromBytes(bytes)) : [];
 }
 
 /** The libraries that the lists on one disk name, as they are spelled there. */
@@ -54,10 +49,7 @@ export function listedLibraries(inventory: Inventory, disk: number): Path[] {
 /** A symlink must not turn some other directory into a library. */
 function isUsable(path: Path, mounts: readonly Mount[]): boolean {
   if (basename(path) !== GAMES || isRemote(path, mounts)) return false;
-  return ignoring(SystemError, () => {
-    using _directory = openExactly(path, O.PATH | O.DIRECTORY);
-    return whyNotReached(path, [ROOT]) === undefined;
-  }) ?? false;
+  return tryStat(path)?.kind === "directory" && whyNotReached(path, [ROOT]) === undefined;
 }
 
 export class SteamLibraries {

@@ -4,7 +4,8 @@ import { isInStore } from "../../config/pin_names.ts";
 import { type Fd, mayRead, O } from "../../linux/fd.ts";
 import { DirectoryCursor } from "../../linux/files/directory.ts";
 import { DirectoryReadAhead } from "../../linux/files/directory_read_ahead.ts";
-import { openQuietly, quietly } from "../../linux/files/page_cache.ts";
+import { openQuietly } from "../../linux/files/page_cache.ts";
+import { openToRead } from "../../linux/files/reading.ts";
 import { openExactly } from "../../linux/files/resolve.ts";
 import { AT, fstat, Stat } from "../../linux/files/stat.ts";
 import { errno, hasErrno, SystemError } from "../../linux/libc.ts";
@@ -50,11 +51,6 @@ interface WalkOptions {
   readAhead?: DirectoryReadAhead;
 }
 
-/** Listing a directory would otherwise write its access time. */
-function openDirectory(path: Path): Fd {
-  return quietly((flags) => openExactly(path, flags | DIRECTORY_FLAGS));
-}
-
 /** Lists the regular, non-empty files in scope, under each of their names. */
 class Walk {
   readonly problems: Warning[] = [];
@@ -88,7 +84,7 @@ class Walk {
       if (stat.kind === "file" && stat.size > 0) this.inventory.addPath(path, stat, this.part.id);
       if (stat.kind !== "directory") return;
       this.#rootIsEncrypted = isRoot && isEncrypted(stat);
-      const directory = openDirectory(path);
+      const directory = openToRead(path, DIRECTORY_FLAGS);
       if (!isRoot && whyLeftOut(directory, stat, false)) return directory.close();
       this.#descend(this.#list(directory, NO_PARENT, path, path, this.#scope.node(path)));
     } catch (error) {
@@ -116,7 +112,7 @@ class Walk {
   #enter(parent: Frame, name: Path): Frame | undefined {
     if (name.length === COMMIT_LENGTH && inActiveDeployment(join(parent.path, name))) return;
     try {
-      parent.handle ??= openDirectory(parent.path);
+      parent.handle ??= openToRead(parent.path, DIRECTORY_FLAGS);
       using cleanup = new DisposableStack();
       const handle = cleanup.use(openQuietly(parent.handle, name, DIRECTORY_FLAGS));
       if (whyLeftOut(handle, fstat(handle, this.#stat), this.#rootIsEncrypted)) return undefined;

@@ -1,5 +1,4 @@
 // Asking the kernel which pages of a file programs have read.
-import { ignoring } from "../../base/errors.ts";
 import type { Path } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
 import type { Fd } from "../../linux/fd.ts";
@@ -10,12 +9,10 @@ import {
   type PageRange,
   pagesIn,
   pagesWithin,
-  quietly,
 } from "../../linux/files/page_cache.ts";
 import { overlap, type Ranges, union, widened, without } from "../../linux/files/page_ranges.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
-import { fstat, type Stat } from "../../linux/files/stat.ts";
-import { SystemError } from "../../linux/libc.ts";
+import { tryReading } from "../../linux/files/reading.ts";
+import type { Stat } from "../../linux/files/stat.ts";
 import { readCachedTouches } from "../../linux/memory/page_touches.ts";
 import { MAX_RANGES_PER_FILE, STEP_PAGES } from "./range_scores.ts";
 import type { UsageScope } from "./usage_scope.ts";
@@ -30,10 +27,10 @@ const MAX_PIECES = 4 * MAX_RANGES_PER_FILE;
 /** What learning has to know of our own locks, so that it does not take them for use. */
 export interface OwnLocks {
   isLocked(stat: Stat): boolean;
-  /** What is selected of a large file, and what was until lately. */
-  pagesOf(stat: Stat): { selected: Ranges; former: Ranges };
-  /** The locked pages of a file that programs have read. Undefined while we touch them ourselves. */
-  touched(stat: Stat): Generator<void, Ranges | undefined>;
+  /** Undefined while workers are starting or ending that may map the file, and so mark its pages. */
+  pagesOf(stat: Stat): { selected: Ranges; locked: Ranges } | undefined;
+  /** The locked pages of a file that programs have read. */
+  touched(stat: Stat): Generator<void, Ranges>;
   /** Only after all files that are due have been looked at: it clears whole workers. */
   forgetTouches(): void;
 }
@@ -63,11 +60,7 @@ export class FilePages {
   constructor(private readonly path: Path, private readonly usage: { scope: UsageScope }) {}
 
   #ask<T>(question: (file: Fd, stat: Stat) => T): T | undefined {
-    if (!this.usage.scope.covers(this.path)) return undefined;
-    return ignoring(SystemError, () => {
-      using file = quietly((flags) => openExactly(this.path, flags));
-      return question(file, fstat(file));
-    });
+    return this.usage.scope.covers(this.path) ? tryReading(this.path, question) : undefined;
   }
 
   isAnyCached(): boolean | undefined {

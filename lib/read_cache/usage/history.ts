@@ -10,7 +10,7 @@ import {
 } from "./range_scores.ts";
 import { fading, HALF_LIFE_SECONDS, MAX_SCORE, type Use } from "./score.ts";
 
-/** A desktop uses a few thousand files in a week. A full history takes about 4 MiB of our heap. */
+/** These two keep the history to a few MiB, in our heap and at each save. */
 export const MAX_FILES = 16384;
 export const MAX_NAME_BYTES = 2 * MiB;
 /** Each locked range takes one of a process's 65,530 mappings. */
@@ -130,14 +130,15 @@ export class History {
     return true;
   }
 
-  /** Drops the least read files and ranges if it is over its limits, and returns whether it was. */
-  trim(): boolean {
-    return [this.#trimFiles(), this.#trimRanges()].includes(true);
+  /** Drops the least read files and ranges, if it is over its limits. */
+  trim(): void {
+    this.#trimFiles();
+    this.#trimRanges();
   }
 
-  #trimRanges(): boolean {
+  #trimRanges(): void {
     let count = this.ranges.values().reduce((sum, { scores }) => sum + scores.length, 0);
-    if (count <= MAX_RANGES) return false;
+    if (count <= MAX_RANGES) return;
     this.revision++;
     const leastReadFirst = Array.from(
       this.ranges,
@@ -150,15 +151,13 @@ export class History {
       count -= excess;
       this.setRanges(path, { ...use, scores: strongest(use.scores, use.scores.length - excess) });
     }
-    return true;
   }
 
-  #trimFiles(): boolean {
+  #trimFiles(): void {
     const isOver = (ratio: number) =>
       this.files.size > MAX_FILES * ratio || this.#nameBytes > MAX_NAME_BYTES * ratio;
-    if (!isOver(1)) return false;
+    if (!isOver(1)) return;
     for (const paths = this.mostReadFirst(); isOver(TRIMMED_RATIO);) this.#remove(paths.pop()!);
-    return true;
   }
 
   /** Among equals the newer comes first, or a full history could learn nothing. */

@@ -5,7 +5,7 @@ import { type Warning, warningFrom } from "../../protocol/warning.ts";
 import { History } from "./history.ts";
 import { loadHistory, saveHistory } from "./history_file.ts";
 
-// Cards and sticks wear out. The wait doubles from the first to the last.
+// Each save wears the disk, so the wait between two doubles from the first of these to the second.
 const FIRST_SAVE_MS = 60_000;
 const LONGEST_WAIT_MS = 3600_000;
 

@@ -1,5 +1,6 @@
 import { fading } from "./score.ts";
 
+/** The ratio is meant to show the last hours, and not the life of the controller. */
 const HALF_LIFE_SECONDS = 3600;
 
 /** The share of recent opens that found their file locked. */

@@ -15,7 +15,7 @@ import {
 const RECENT_PIDS = 4096;
 /** A process closes its files some time before it is gone. */
 const EXITING_MS = 20;
-/** How long a clean ancestry is taken on trust. A build's processes all share theirs. */
+/** Unrelated ancestors are remembered for this long, since a build's processes all share theirs. */
 const TRUST_MS = 2000;
 
 interface IgnoredProcess {

@@ -14,8 +14,6 @@ import type { UsageScope } from "./usage_scope.ts";
 /** The kernel queues 16,384 events. The busier the machine, the sooner we come back for them. */
 const PACE = { idleMs: 1000, busyMs: 100, busyEvents: 500 };
 
-export type Opens = Pick<OpenedFile, "opens" | "writeOpens">;
-
 /** Where the mounts that hold files in scope are, but for those that have been released. */
 export function pointsToWatch(
   usageScope: UsageScope,
@@ -102,10 +100,10 @@ export class Observer {
   }
 
   /** The files in `usageScope` that were opened since the last call. */
-  take(usageScope: UsageScope): Map<Path, Opens> {
+  take(usageScope: UsageScope): Map<Path, OpenedFile> {
     this.listen();
     const directories = new Map<string, Path[]>();
-    const files = new Map<Path, Opens>();
+    const files = new Map<Path, OpenedFile>();
     const opened = this.#counter.take();
     this.#parts?.watch.unmuteAll();
     for (const file of opened) {

@@ -3,16 +3,17 @@ import type { Path } from "../../base/path.ts";
 
 /** A process has this much weight to share among the different files that it opens. */
 const FULL_WEIGHT_FILES = 256;
-/** Past this it is plainly a sweep, and is not followed further. */
+/** A process that opens more files than this is plainly a sweep, and is not followed further. */
 const MAX_FILES_PER_PROCESS = 4096;
-/** Who opens this many files, nearly all in directories that it has listed, is walking a tree. */
+/** A process that opens this many files, nearly all in directories it has listed, walks a tree. */
 const WALK = { files: 48, listedRatio: 0.8, weight: 1 / 16, remembered: 1024 };
 /** A process that brings up no more new files than this may be one step of `find -exec`. */
 const SINGLETON_FILES = 2;
+/** The history holds no more files than this either. */
 const MAX_FILES = 16384;
 /** This many opens in one check already put a file in the top band. */
 const SATURATED_OPENS = 32;
-/** A long-lived process gets a clean slate this often. */
+/** A process's opens are forgotten this often, or a server would end up counting as a sweep. */
 const MEMORY_MS = 3600_000;
 
 /** One open. `directory` and `name` are only read when they are needed. */
@@ -20,7 +21,7 @@ export interface Open {
   readonly pid: number;
   /** The same for every open of one name. */
   readonly key: number | string;
-  /** Any text that stands for it. */
+  /** Any text that stands for the directory: its path, or its handle. */
   readonly directory: string;
   readonly name: Path;
   readonly kind: "read" | "execute" | "write" | "list";

@@ -18,11 +18,11 @@ import { isSnapPoint } from "../scan/revisions.ts";
 import type { Open } from "./open_counter.ts";
 
 const EVENTS = FAN.OPEN | FAN.CLOSE_WRITE | FAN.ON_DIRECTORY;
-/** What the kernel queues. A flood must not keep us reading for ever. */
+/** The kernel queues this many events. We read no more at once, or a flood would hold us for ever. */
 const BATCH_EVENTS = 16384;
 /** Keeps a handle from being mistaken for a path. */
 const HANDLE_PREFIX = "#";
-/** Each takes one of the user's fanotify marks, of which old kernels allow a group 8,192. */
+/** Each muted file takes one of the user's fanotify marks, of which old kernels allow a group 8,192. */
 const MAX_MUTED = 2048;
 
 function handleIn(directory: string): FileHandle | undefined {

@@ -71,19 +71,19 @@ function shares(runs: Ranges, pages: Ranges): { run: PageRange; count: number }[
 }
 
 /** Once the kernel has evicted much of a run, what is cached of it is there for another reason. */
-export function stillCached(runs: Ranges, cached: Ranges): Ranges {
+function stillCached(runs: Ranges, cached: Ranges): Ranges {
   return shares(runs, cached).filter(({ run, count }) => count >= pagesWithin([run]) * NEARLY_ALL)
     .map(({ run }) => run);
 }
 
 /**
  * The cached pages that count as read, given those that the kernel has `marked` so. Read-ahead always
- * adjoins a page that was asked for. So scattered runs with no mark, and none of our `own` pages,
- * were read through a mapping with MADV_RANDOM, which leaves no marks.
+ * adjoins a page that was asked for. So scattered runs with no mark, and no page that we have or had
+ * reason to load (`ours`), were read through a mapping with MADV_RANDOM, which leaves no marks.
  */
-export function withoutReadAhead(cached: Ranges, marked: Ranges, own: Ranges): Ranges {
+export function withoutReadAhead(cached: Ranges, marked: Ranges, ours: Ranges): Ranges {
   if (cached.length < 2) return marked;
-  const unexplained = shares(cached, union(marked, own)).filter(({ count }) => count === 0);
+  const unexplained = shares(cached, union(marked, ours)).filter(({ count }) => count === 0);
   return union(marked, unexplained.map(({ run }) => run));
 }
 

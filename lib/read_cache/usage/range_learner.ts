@@ -2,7 +2,7 @@
 import { isWithin, type Path } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
 import { pagesIn, pagesWithin } from "../../linux/files/page_cache.ts";
-import { overlap, type Ranges, union, without } from "../../linux/files/page_ranges.ts";
+import { areEqual, overlap, type Ranges, union, without } from "../../linux/files/page_ranges.ts";
 import type { Stat } from "../../linux/files/stat.ts";
 import { showsReadsOfLockedPages } from "../../linux/memory/page_touches.ts";
 import { canStartBareChild } from "../../linux/process/bare_child.ts";
@@ -14,7 +14,6 @@ import {
   type Evidence,
   type Look,
   NO_TRACE,
-  stillCached,
   type Trace,
   weigh,
   withoutReadAhead,
@@ -164,11 +163,13 @@ export class RangeLearner {
         continue;
       }
       const found = yield* this.#lookAt(path, stat, file, areLocksBlind);
+      if (found === "later") {
+        file.checksToWait = 0;
+        continue;
+      }
       const counts = this.#judgeOpens(path, stat, file, found?.verdict ?? "read");
       const evidence = found && weigh(found.look, file.trace);
-      const unseen = areLocksBlind && trustsLocks && counts
-        ? this.locks.pagesOf(stat).selected
-        : [];
+      const unseen = areLocksBlind && trustsLocks && counts ? found?.locked ?? [] : [];
       if (evidence !== undefined) this.#record(path, file, evidence, unseen);
       [file.opens, file.reads, file.mtime] = [NO_OPENS, 0, stat.mtimeSeconds];
       if (evidence?.credits.length) [file.activeAtMs, file.checksApart] = [now, 1];
@@ -179,42 +180,46 @@ export class RangeLearner {
     this.locks.forgetTouches();
   }
 
-  /** Undefined where the kernel will not tell what is cached. */
+  /** Undefined where the kernel will not tell what is cached, and "later" if our workers are in the way. */
   *#lookAt(
     path: Path,
     stat: Stat,
     file: Followed,
     areLocksBlind: boolean,
-  ): Generator<void, { look: Look; verdict: Verdict } | undefined> {
+  ): Generator<void, { look: Look; verdict: Verdict; locked: Ranges } | "later" | undefined> {
     const [pages, kernel] = [pagesIn(stat.size), new FilePages(path, this.usage)];
     const cached = yield* kernel.cached(pages);
     if (cached === undefined) return undefined;
-    const { selected, former } = this.locks.pagesOf(stat);
-    const ours = union(selected, stillCached(former, cached));
-    const unlocked = without(cached, selected);
+    const held = this.locks.pagesOf(stat);
+    if (held === undefined) return "later";
+    const { selected, locked } = held;
+    const unlocked = without(cached, locked);
     const marked = yield* kernel.marked(unlocked, file.marked);
-    const touched = selected.length > 0 ? yield* this.locks.touched(stat) : [];
+    const touched = yield* this.locks.touched(stat);
+    const heldNow = this.locks.pagesOf(stat);
+    if (heldNow === undefined || !areEqual(heldNow.locked, locked)) return "later";
 
-    const flaggedPages = pagesWithin(selected) + pagesWithin(without(unlocked, marked ?? []));
+    const flaggedPages = pagesWithin(locked) + pagesWithin(without(unlocked, marked ?? []));
     const effort = flaggedPages + pagesWithin(cached) * PACE.listedShare - PACE.freePages;
     file.notBeforeMs = performance.now() + effort * PACE.msPerPage;
     file.marked = marked ?? [];
 
-    const own = without(ours, file.marked);
+    const own = without(union(selected, locked), file.marked);
+    const scores = this.usage.history.ranges.get(path)?.scores ?? [];
+    const ours = union(own, scores.map(([first, end]) => [first, end]));
     const read = without(marked ? withoutReadAhead(cached, marked, ours) : cached, own);
     const look = {
       pages,
       cached: inSteps(union(read, overlap(own, cached)), pages),
-      touched: inSteps(touched ?? [], pages),
+      touched: inSteps(touched, pages),
       own: without(inSteps(own, pages), inSteps(file.marked, pages)),
       reads: file.reads,
       weight: file.weight,
       wasWritten: file.mtime !== undefined && file.mtime !== stat.mtimeSeconds,
     };
-    if (read.length > 0 || touched?.length) return { look, verdict: "read" };
-    // A read leaves no sign on pages that we are busy locking, or whose marks we cannot see.
-    if (touched === undefined || (!marked && own.length > 0)) return { look, verdict: "read" };
-    return { look, verdict: areLocksBlind && selected.length > 0 ? "hidden" : "bypassed" };
+    const isRead = read.length > 0 || touched.length > 0;
+    const isHidden = marked === undefined ? own.length > 0 : areLocksBlind && locked.length > 0;
+    return { look, locked, verdict: isRead ? "read" : isHidden ? "hidden" : "bypassed" };
   }
 
   /** Adds the waiting opens to the history, if they count. Returns whether they do. */

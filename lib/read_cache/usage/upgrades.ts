@@ -1,11 +1,7 @@
 // Which file is the same as another but for a version in its path.
-import { ignoring } from "../../base/errors.ts";
 import { basename, dirname, join, type Path, ROOT } from "../../base/path.ts";
-import { O } from "../../linux/fd.ts";
 import { readEntries } from "../../linux/files/directory.ts";
-import { quietly } from "../../linux/files/page_cache.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
-import { SystemError } from "../../linux/libc.ts";
+import { tryReading, tryStat } from "../../linux/files/reading.ts";
 import { canonical } from "../scan/resolve_scope.ts";
 import { isOfRevision } from "../scan/revisions.ts";
 import type { History } from "./history.ts";
@@ -35,24 +31,20 @@ export function laterVersions(name: string, names: readonly string[]): string[] 
     .sort((a, b) => compareVersions(b, a)).slice(0, MAX_SUCCESSORS);
 }
 
-/** By spelling alone. */
+/** It goes by the spelling of `path`, and touches no disk. */
 export function mayBeRenamedByUpgrade(path: Path): boolean {
   return SONAME.test(path) || isOfRevision(path) ||
     dirname(path).split("/").some((name) => VERSION.test(name));
 }
 
 function namesIn(directory: Path): Path[] {
-  return ignoring(SystemError, () => {
-    using handle = quietly((flags) => openExactly(directory, flags | O.DIRECTORY));
-    return readEntries(handle).map(({ name }) => name);
-  }) ?? [];
+  return isThere(directory)
+    ? tryReading(directory, readEntries)?.map(({ name }) => name) ?? []
+    : [];
 }
 
-function isThere(path: Path): boolean {
-  return ignoring(SystemError, () => {
-    using _handle = openExactly(path, O.PATH | O.DIRECTORY);
-    return true;
-  }) ?? false;
+function isThere(directory: Path): boolean {
+  return tryStat(directory)?.kind === "directory";
 }
 
 /** It remembers what it has looked up, so make it anew for each check. */

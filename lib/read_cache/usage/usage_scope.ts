@@ -1,9 +1,6 @@
-import { ignoring } from "../../base/errors.ts";
 import type { Path } from "../../base/path.ts";
-import { O } from "../../linux/fd.ts";
-import { openExactly } from "../../linux/files/resolve.ts";
-import { fstat, type Stat } from "../../linux/files/stat.ts";
-import { SystemError } from "../../linux/libc.ts";
+import { tryStat } from "../../linux/files/reading.ts";
+import type { Stat } from "../../linux/files/stat.ts";
 import { ENCRYPTED, isEncrypted, rootOf, whyNotReached } from "../scan/left_out.ts";
 import { imageHolding } from "../scan/revisions.ts";
 import { Scope, type ScopeRules } from "../scan/scope.ts";
@@ -32,14 +29,9 @@ export class UsageScope {
 
   /** The regular, non-empty file at the canonical `path`, if a scan would list it. */
   examine(path: Path): Stat | undefined {
-    if (!this.covers(path)) return undefined;
-    return ignoring(SystemError, () => {
-      using handle = openExactly(path, O.PATH);
-      const stat = fstat(handle);
-      return stat.kind === "file" && stat.size > 0 && !this.#isLeftOut(path, stat)
-        ? stat
-        : undefined;
-    });
+    const stat = this.covers(path) ? tryStat(path) : undefined;
+    const isListed = stat?.kind === "file" && stat.size > 0 && !this.#isLeftOut(path, stat);
+    return isListed ? stat : undefined;
   }
 
   #isLeftOut(path: Path, stat: Stat): boolean {

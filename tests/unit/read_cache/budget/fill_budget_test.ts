@@ -7,16 +7,17 @@ import { LiveBudget } from "../../../../lib/read_cache/budget/live_budget.ts";
 import { pool } from "../../../support/memory.ts";
 
 /** 500 MiB are locked, 300 of them for unused files. */
-const HELD = { costBytes: 500 * MiB, unusedBytes: 300 * MiB, deadbandBytes: 50 * MiB };
+const HELD = { costBytes: 500 * MiB, unusedBytes: 300 * MiB };
+const DEADBAND = 50 * MiB;
 
 const roomIn = (pools) =>
   budgetBounds(defaultConfig(), pools, { costBytes: 0, lockedBytes: 0 }).roomForUnusedBytes;
 
 function afterRefaults(mib) {
   const fill = new FillBudget();
-  fill.allow(0, HELD);
-  fill.noteRefaults(0, { ...HELD, nowMs: 0 });
-  fill.noteRefaults(mib * MiB, { ...HELD, nowMs: 4000 });
+  fill.allow(0, HELD, DEADBAND);
+  fill.noteRefaults(0, HELD, DEADBAND, 0);
+  fill.noteRefaults(mib * MiB, HELD, DEADBAND, 4000);
   return fill;
 }
 

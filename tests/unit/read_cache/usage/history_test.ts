@@ -23,7 +23,7 @@ Deno.test("the history is bounded, and keeps the most read and the newest", () =
     const history = new History(0);
     history.add("/best", read(1e9));
     for (let i = 0; i <= MAX_FILES; i++) history.add(`/${i}${padding}`, read(1));
-    assert.ok(history.trim());
+    history.trim();
     assert.ok(history.files.size <= MAX_FILES);
     assert.ok([...history.files.keys()].join("").length <= MAX_NAME_BYTES);
     assert.equal(history.files.get("/best").reads, MAX_SCORE);

@@ -57,7 +57,7 @@ Deno.test("a full history keeps the most read ranges, and each of its pages fits
   const many = (score) =>
     Array.from({ length: 5000 }, (_, i) => [i * 2 ** 22, i * 2 ** 22 + 2 ** 20, score]);
   const history = historyWith(...[1.125, 9.125, 2.125, 8.125, 7.125, 6.125].map(many));
-  assert.ok(history.trim());
+  history.trim();
   assert.deepEqual([...history.ranges.keys()], ["/f1", "/f3", "/f4", "/f5"]);
   assert.ok([...history.ranges.values()].flatMap(({ scores }) => scores).length <= MAX_RANGES);
   for (let first = 0; first < history.files.size; first++) {
