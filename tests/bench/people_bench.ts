@@ -96,7 +96,7 @@ async function timeBoot(vm, unit) {
 
 async function runEvents(vm, unit) {
   const boot = await timeBoot(vm, unit);
-  if (unit === UNIT) await locked(vm, 1);
+  if (unit === UNIT) await locked(vm, 0);
   const after = async (argv, seconds) => {
     await vm.run(...argv);
     await sleep(unit ? seconds * 1000 : 0);
@@ -125,7 +125,7 @@ async function measureOwnMemory(vm, report) {
     'mkdir "$@"; ramcache pin "$@"; for pin; do echo 1 >"$pin/note"; done; ramcache sync',
     ...PINS,
   );
-  await locked(vm, 1);
+  await locked(vm, 0);
   const beside = await availableBytes(vm);
   const lockedBytes = await counter(vm, "/proc/meminfo", "Mlocked") * 1024;
   const heaps = await vm.sh(

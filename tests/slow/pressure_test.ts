@@ -151,7 +151,7 @@ async function daemonSteps(vm, step) {
     vm.run("systemd-run", "-qu", "thrash", "--slice", slice, "python3", "-c", THRASH);
   await vm.write("/etc/systemd/oomd.conf", OOMD_CONFIG);
   await vm.sh(`systemctl start earlyoom systemd-oomd
-    head -c 330M /dev/zero >/srv/hot; sync; vmtouch -qe /srv/hot`);
+    head -c 330M /dev/zero >/srv/hot; sync; echo 1 >/proc/sys/vm/drop_caches`);
 
   // Once swap is full, either one kills as soon as under a tenth of RAM is available.
   await step("earlyoom and systemd-oomd spare a program that takes 520 MiB flat out", async () => {

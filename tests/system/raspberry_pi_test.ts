@@ -97,7 +97,8 @@ async function setUpSteps(vm, step, logs) {
       ...[PLAYED, UNPLAYED, STICK],
     );
     await logs.write();
-    await startDatabase(vm, 300);
+    await vm.sh("sync; echo 1 >/proc/sys/vm/drop_caches");
+    await startDatabase(vm, 250);
     vm.notes.sysctls = await vm.run("sysctl", "-n", ...SYSCTLS);
   });
 
@@ -116,7 +117,7 @@ async function readCacheSteps(vm, step) {
     "unused files leave alone the cache of a database that is read every 4 s",
     async () => {
       const refaults = await counter(vm, "/proc/vmstat", "workingset_refault_file");
-      assert.equal((await locked(vm, 1)).fill_limited_by, "programs_cache");
+      assert.equal((await locked(vm, 0)).fill_limited_by, "programs_cache");
       await untilReadAgain(vm);
       assert.ok(await isDatabaseCached(vm));
       const pages = await counter(vm, "/proc/vmstat", "workingset_refault_file") - refaults;

@@ -39,12 +39,22 @@ export async function lacks(vm) {
   return findings.filter(({ verdict }) => verdict !== "ok").map(({ name }) => name);
 }
 
-/** Waits until the kernel has that much locked, and the controller says that it is done. */
+/**
+ * Waits until the kernel has that much locked, and the controller says that it is done. Unused files
+ * take only free memory, so the page cache is dropped if that is what holds them back.
+ */
 export function locked(vm, leastBytes) {
+  let droppedAt = 0;
   return vm.until(`${leastBytes / MiB} MiB are locked`, async () => {
-    if (await counter(vm, "/proc/meminfo", "Mlocked") * 1024 < leastBytes) return undefined;
     const status = JSON.parse(await vm.read("/run/ramcache-controller/status.json") || "{}");
-    return status.state === "steady" && status.locked_bytes >= leastBytes && status;
+    if (status.state !== "steady") return undefined;
+    const isHeldBack = status.locked_bytes < leastBytes &&
+      status.fill_limited_by === "programs_cache";
+    if (isHeldBack && status.timestamp > droppedAt + status.check_interval_seconds) {
+      droppedAt = Number(await vm.sh("sync; echo 1 >/proc/sys/vm/drop_caches; date +%s"));
+    }
+    const kernelBytes = await counter(vm, "/proc/meminfo", "Mlocked") * 1024;
+    return Math.min(status.locked_bytes, kernelBytes) >= leastBytes && status;
   });
 }
 
