@@ -1,4 +1,6 @@
 // The files that `cachestats` and `cachedel` are pointed at.
+// This walk opens every file and goes on past each error, for any user. The read cache's scan opens
+// none, and the write cache's walks need root.
 import { Failure } from "../base/errors.ts";
 import { quote } from "../base/escape.ts";
 import type { Path } from "../base/path.ts";

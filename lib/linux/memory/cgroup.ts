@@ -49,9 +49,16 @@ export function lineage(cgroup: Cgroup): Cgroup[] {
   return [cgroup, ...lineage({ ...cgroup, directory: dirname(cgroup.directory) })];
 }
 
-export function childrenOf(directory: Path): Path[] {
-  return listDirectory(directory).filter(({ kind }) => kind === "directory")
-    .map(({ name }) => join(directory, name));
+/** How the kernel answers about a cgroup that has been removed, or is closed to us. */
+export const GONE_OR_CLOSED = ["ENOENT", "ENODEV", "EACCES"] as const;
+
+/** Visits a cgroup and those below it, parents first. Where `visit` returns false, it goes no deeper. */
+export function walkCgroups(directory: Path, visit: (directory: Path) => boolean | void): void {
+  if (visit(directory) === false) return;
+  const entries = unless(GONE_OR_CLOSED, () => listDirectory(directory)) ?? [];
+  for (const { name, kind } of entries) {
+    if (kind === "directory") walkCgroups(join(directory, name), visit);
+  }
 }
 
 export const MEMORY_FILES = {

@@ -4,7 +4,7 @@ import { counter, CounterFile } from "../counters.ts";
 import { type Fd, O, open } from "../fd.ts";
 import { ensureDirectory, readKernelFile, removeDirectory, writeKernelFile } from "../files/fs.ts";
 import { unless } from "../libc.ts";
-import { type Cgroup, childrenOf, MEMORY_FILES, parseCacheBytes } from "./cgroup.ts";
+import { type Cgroup, MEMORY_FILES, parseCacheBytes, walkCgroups } from "./cgroup.ts";
 
 /** v1 has only a hard limit. v2's makes the kernel reclaim and then slow down, but never kill. */
 const LIMIT = {
@@ -104,15 +104,16 @@ export class CommandCgroup implements Disposable {
   }
 
   /** Moves every process out. Their memory stays charged here, and is theirs all the same. */
-  evacuate(destination: Path, directory: Path = this.directory): void {
-    for (let round = 0; round < EVACUATION_ROUNDS; round++) {
-      const pids = readKernelFile(`${directory}/cgroup.procs`).match(/^[1-9]\d*/gm) ?? [];
-      if (pids.length === 0) break;
-      for (const pid of pids) {
-        unless(["ESRCH"], () => writeKernelFile(`${destination}/cgroup.procs`, pid));
+  evacuate(destination: Path): void {
+    walkCgroups(this.directory, (directory) => {
+      for (let round = 0; round < EVACUATION_ROUNDS; round++) {
+        const pids = readKernelFile(`${directory}/cgroup.procs`).match(/^[1-9]\d*/gm) ?? [];
+        if (pids.length === 0) break;
+        for (const pid of pids) {
+          unless(["ESRCH"], () => writeKernelFile(`${destination}/cgroup.procs`, pid));
+        }
       }
-    }
-    for (const child of childrenOf(directory)) this.evacuate(destination, child);
+    });
   }
 
   /** Drops every clean page that is not locked or mapped. For a cgroup with no processes. */
@@ -125,9 +126,10 @@ export class CommandCgroup implements Disposable {
     unless(["ENOENT", "EAGAIN", "EINTR"], () => this.#write("memory.reclaim", MORE_THAN_IS_LEFT));
   }
 
-  remove(directory: Path = this.directory): void {
-    for (const child of childrenOf(directory)) this.remove(child);
-    removeDirectory(directory);
+  remove(): void {
+    const childrenFirst: Path[] = [];
+    walkCgroups(this.directory, (directory) => void childrenFirst.unshift(directory));
+    for (const directory of childrenFirst) removeDirectory(directory);
   }
 
   #openLimit(): Fd {

@@ -1,10 +1,8 @@
 // The memory cgroups of other services and containers.
-import { isWithin, join, type Path } from "../../base/path.ts";
-import { O, open } from "../fd.ts";
-import { readEntries } from "../files/directory.ts";
-import { fstat } from "../files/stat.ts";
+import { dirname, isWithin, type Path } from "../../base/path.ts";
+import { stat } from "../files/stat.ts";
 import { unless } from "../libc.ts";
-import { type Cgroup, findMemoryCgroup } from "./cgroup.ts";
+import { type Cgroup, findMemoryCgroup, GONE_OR_CLOSED, walkCgroups } from "./cgroup.ts";
 import { CgroupMeter } from "./cgroup_meter.ts";
 import { readMemInfo } from "./meminfo.ts";
 
@@ -25,21 +23,19 @@ export class OtherCgroups {
   readonly #machineBytes = readMemInfo().totalBytes;
 
   constructor(own: Cgroup | undefined = findMemoryCgroup()) {
-    if (own !== undefined) this.#visit(own, own.mountPoint, undefined);
-  }
-
-  #visit(own: Cgroup, directory: Path, above: ForeignLimit | undefined): void {
-    unless(["ENOENT", "ENODEV", "EACCES"], () => {
-      using handle = open(directory, O.RDONLY | O.DIRECTORY);
-      const id = fstat(handle).inodeLow;
+    if (own === undefined) return;
+    const limitsByPath = new Map<Path, ForeignLimit | undefined>();
+    const visit = (directory: Path) => {
+      const id = stat(directory).inodeLow;
       const isShared = isWithin(own.directory, directory);
+      const above = limitsByPath.get(dirname(directory));
       const limit = isShared ? undefined : this.#limitOf({ ...own, directory }) ?? above;
       if (isShared) this.#shared.add(id);
       this.#nearestLimits.set(id, limit);
-      for (const { name, kind } of readEntries(handle)) {
-        if (kind === "directory") this.#visit(own, join(directory, name), limit);
-      }
-    });
+      limitsByPath.set(directory, limit);
+      return true;
+    };
+    walkCgroups(own.mountPoint, (one) => unless(GONE_OR_CLOSED, () => visit(one)) ?? false);
   }
 
   #limitOf(cgroup: Cgroup): ForeignLimit | undefined {

@@ -4,19 +4,20 @@
 import { join, type Path } from "../../base/path.ts";
 import { O, open } from "../fd.ts";
 import { unless } from "../libc.ts";
-import { childrenOf } from "./cgroup.ts";
+import { GONE_OR_CLOSED, walkCgroups } from "./cgroup.ts";
 
 /** EAGAIN means that nocache has a lease on the file, and nocache reads it often enough itself. */
-const OUT_OF_REACH = ["ENOENT", "ENODEV", "EACCES", "EAGAIN"] as const;
+const OUT_OF_REACH = [...GONE_OR_CLOSED, "EAGAIN"] as const;
 const buffer = new Uint8Array(1);
 
 /** Parents come first, since a read may stall what lies below it. */
-export function resumeCountsBelow(directory: Path): void {
-  for (const child of unless(OUT_OF_REACH, () => childrenOf(directory)) ?? []) {
-    unless(OUT_OF_REACH, () => {
-      using file = open(join(child, "memory.stat"), O.RDONLY | O.NONBLOCK);
-      file.read(buffer);
-      resumeCountsBelow(child);
-    });
-  }
+export function resumeCountsBelow(top: Path): void {
+  walkCgroups(top, (directory) => {
+    if (directory === top) return true;
+    using file = unless(
+      OUT_OF_REACH,
+      () => open(join(directory, "memory.stat"), O.RDONLY | O.NONBLOCK),
+    );
+    return file !== undefined && unless(OUT_OF_REACH, () => file.read(buffer)) !== undefined;
+  });
 }

@@ -1,5 +1,6 @@
 // One pass over a target's directories. On ext4 it finds the pages of the device that hold them
 // and their inodes. Elsewhere the pass is all that can be done: it makes them recently used.
+// It is a walk of its own because it goes level by level, and on ext4 examines no entry.
 import { failureOf } from "../../base/errors.ts";
 import { join, type Path } from "../../base/path.ts";
 import { KiB } from "../../base/units.ts";

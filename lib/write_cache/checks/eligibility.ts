@@ -238,6 +238,8 @@ export function checkContents(
   };
   const [{ device }, project] = [fstat(top), projectOf(top)];
   const stat = new Stat();
+  // This walk keeps each directory open and holds no list of paths, since it has to refuse a tree that
+  // is too deep or too large, and what a directory holds decides how its entries are judged.
   const visit = (
     directory: Fd,
     name: Path,
