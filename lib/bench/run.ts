@@ -1,6 +1,7 @@
 // `ramcache bench`: a command timed with its files on the disk, and with them in RAM.
 import { Failure } from "../base/errors.ts";
 import { quote } from "../base/escape.ts";
+import { sum } from "../base/numbers.ts";
 import { log } from "../base/output/log.ts";
 import type { Path } from "../base/path.ts";
 import type { Locations } from "../config/locations.ts";
@@ -78,7 +79,7 @@ export async function compareColdAndWarm(
   log.endProgress();
   return {
     files: files.length,
-    fileBytes: files.reduce((sum, { stat }) => sum + stat.size, 0),
+    fileBytes: sum(files.map(({ stat }) => stat.size)),
     stayedBytes,
     cold: medianRun(runs.cold),
     warm: medianRun(runs.warm),

@@ -1,6 +1,7 @@
 // Carrying the settings of other tools into a config.
 import { failureOf, ignoring } from "../base/errors.ts";
 import { display, quote } from "../base/escape.ts";
+import { sum } from "../base/numbers.ts";
 import { isWithin, normalize, type Path, toText } from "../base/path.ts";
 import { formatBytes, formatDuration, MiB } from "../base/units.ts";
 import type { Draft } from "../config/draft.ts";
@@ -126,9 +127,9 @@ function migrateFile(draft: Draft, found: FoundSettings, wanted: readonly Path[]
 /** The RAM area gets the sum of the tools' capacities, if nothing else will have to fit in it. */
 function migrateSizes(draft: Draft, results: readonly Migrated[], totalRamBytes: number): void {
   const bytesOf = ({ found }: Migrated) =>
-    found.settings.sizes.reduce((sum, size) => sum + sizeInBytes(size, totalRamBytes), 0);
+    sum(found.settings.sizes.map((size) => sizeInBytes(size, totalRamBytes)));
   const sized = results.filter((result) => bytesOf(result) > 0);
-  const bytes = sized.reduce((sum, result) => sum + bytesOf(result), 0);
+  const bytes = sum(sized.map(bytesOf));
   const { pinned_paths, auto_pin_roots, tmpfs_size } = draft.config.write_cache;
   const areaBytes = sizeInBytes(tmpfs_size, totalRamBytes);
   if (bytes === areaBytes) return;

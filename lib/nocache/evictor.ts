@@ -1,5 +1,6 @@
 // Evicts the opened files: behind the command while it holds them, and for good once it does not.
 import { Failure, messageOf } from "../base/errors.ts";
+import { sum } from "../base/numbers.ts";
 import { isCacheable } from "../linux/files/page_cache.ts";
 import { fstat, identityOf } from "../linux/files/stat.ts";
 import { PAGE_BYTES } from "../linux/libc.ts";
@@ -92,8 +93,9 @@ export class Evictor implements Disposable {
   newIoBytes(): number {
     const before = this.#ioBytesByPid;
     this.#ioBytesByPid = new Map(this.#processes().map((pid) => [pid, ioBytesOf(pid)]));
-    return [...this.#ioBytesByPid]
-      .reduce((sum, [pid, bytes]) => sum + Math.max(0, bytes - (before.get(pid) ?? 0)), 0);
+    return sum(
+      [...this.#ioBytesByPid].map(([pid, bytes]) => Math.max(0, bytes - (before.get(pid) ?? 0))),
+    );
   }
 
   /** The caller must not begin an eviction while another is under way. */

@@ -1,6 +1,7 @@
 // status.json: the controller's public account of itself.
 import * as v from "valibot";
 import { Failure } from "../base/errors.ts";
+import { sum } from "../base/numbers.ts";
 import { join, type Path } from "../base/path.ts";
 import { parseStoredFile, UnreadableFile } from "../base/stored.ts";
 import { formatCount, MiB, plural } from "../base/units.ts";
@@ -141,7 +142,7 @@ export type Reason = keyof ByReason;
 
 /** The RAM that locked directories take. */
 export function lockedDirectoryBytes({ cached_directories: cached }: Status): number {
-  return cached.reduce((sum, one) => sum + (one.state === "locked" ? one.cost_bytes : 0), 0);
+  return sum(cached.filter(({ state }) => state === "locked").map((one) => one.cost_bytes));
 }
 
 /** Files that are no longer selected stay locked until their chunk is rebuilt. */

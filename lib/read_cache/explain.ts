@@ -1,5 +1,6 @@
 // Why one path is locked, or is not.
 import { quote } from "../base/escape.ts";
+import { sum } from "../base/numbers.ts";
 import { isWithin, type Path } from "../base/path.ts";
 import { formatBytes, formatCount, plural } from "../base/units.ts";
 import { O } from "../linux/fd.ts";
@@ -65,7 +66,7 @@ function explainDirectory(path: Path, ranking: Ranking): Explanation {
   const { catalog: { inventory }, selection, isLocked } = ranking;
   const isInside = inventory.within([path]);
   const chosen = selection.files.filter((file) => isInside(file) && (isLocked?.(file) ?? true));
-  const bytes = chosen.reduce((sum, file) => sum + bytesOf(file, ranking), 0);
+  const bytes = sum(chosen.values().map((file) => bytesOf(file, ranking)));
   const reason = `${plural(chosen.length, "file")} below it, ${formatBytes(bytes)}`;
   return { verdict: "directory", reason: `${isLocked ? "locked" : "would lock"} ${reason}` };
 }

@@ -1,4 +1,5 @@
 // What a controller would choose, worked out here and now.
+import { sum } from "../base/numbers.ts";
 import { log } from "../base/output/log.ts";
 import type { Path } from "../base/path.ts";
 import { plural } from "../base/units.ts";
@@ -100,8 +101,8 @@ export async function makePlan(
   const heldBytes = () =>
     running ? own.costBytes : cachedUnusedBytes(catalog, () => true, { roomBytes, budgetBytes });
   const roomToFill = followsMemory ? heldBytes() + roomBytes : Infinity;
-  const forDirectories = (budget === undefined ? running?.cached_directories ?? [] : [])
-    .reduce((sum, one) => sum + one.cost_bytes, 0);
+  const directories = budget === undefined ? running?.cached_directories ?? [] : [];
+  const forDirectories = sum(directories.map((one) => one.cost_bytes));
   const limits = {
     budgetBytes: Math.max(budgetBytes - forDirectories, 0),
     maxFileBytes,

@@ -1,5 +1,6 @@
 import { EXIT } from "../../base/errors.ts";
 import { display, quote } from "../../base/escape.ts";
+import { sum } from "../../base/numbers.ts";
 import { log } from "../../base/output/log.ts";
 import { formatBytes, plural } from "../../base/units.ts";
 import type { Fd } from "../../linux/fd.ts";
@@ -24,7 +25,7 @@ function showLeftovers(leftovers: readonly Leftover[]): void {
     log.warn(`${quote(path)} still has ${amount(pages)} cached: ${cause}`);
   }
   const rest = leftovers.slice(LEFTOVERS_NAMED);
-  const pages = rest.reduce((sum, { pages }) => sum + pages, 0);
+  const pages = sum(rest.map(({ pages }) => pages));
   if (pages > 0) log.warn(`${amount(pages)} of ${plural(rest.length, "other file")} stay too`);
 }
 

@@ -1,5 +1,6 @@
 // A Status, for people.
 import { printable } from "../../base/escape.ts";
+import { sum } from "../../base/numbers.ts";
 import { paint, type Style, table } from "../../base/output/output.ts";
 import { formatBytes, formatDuration, plural } from "../../base/units.ts";
 import { STUCK_MS } from "../../protocol/client.ts";
@@ -45,7 +46,7 @@ function shares(status: Status): Share[] {
 }
 
 function bar(parts: readonly Share[]): string {
-  const total = parts.reduce((sum, { bytes }) => sum + bytes, 0);
+  const total = sum(parts.map(({ bytes }) => bytes));
   let bytesSoFar = 0;
   let drawn = 0;
   return parts.map(({ bytes, glyph, style }) => {

@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Failure, PrivateFailure } from "../../base/errors.ts";
 import { printable } from "../../base/escape.ts";
+import { sum } from "../../base/numbers.ts";
 import { type Path, pathBytes, pathFromBytes } from "../../base/path.ts";
 import { within } from "../../base/sleep.ts";
 import { formatCount } from "../../base/units.ts";
@@ -96,7 +97,7 @@ export class OverflowDetector {
       atMs: nowMs,
       events,
     }];
-    const likely = this.#recent.reduce((sum, one) => sum + one.events, 0) >= this.capacity;
+    const likely = sum(this.#recent.map(({ events }) => events)) >= this.capacity;
     if ((this.#sinceReport += events) < this.capacity && !likely) return undefined;
     this.#sinceReport = 0;
     return likely ? "likely" : "possible";

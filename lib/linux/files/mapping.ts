@@ -1,4 +1,5 @@
 import { failureOf } from "../../base/errors.ts";
+import { sum } from "../../base/numbers.ts";
 import { Fd } from "../fd.ts";
 import { bind, check, PAGE_BYTES } from "../libc.ts";
 
@@ -84,8 +85,7 @@ export class JoinedMapping implements Disposable {
   readonly #room: bigint;
 
   constructor(files: readonly (readonly [Fd, readonly (readonly [number, number])[]])[]) {
-    const pages = files.flatMap(([, ranges]) => ranges)
-      .reduce((sum, [first, end]) => sum + end - first, 0);
+    const pages = sum(files.flatMap(([, ranges]) => ranges).map(([first, end]) => end - first));
     this.#room = BigInt(pages * PAGE_BYTES);
     this.address = libc.mmap(0n, this.#room, PROTECTION.none, MAP_PRIVATE_ANONYMOUS, -1, 0n);
     check(this.address, "make room for mappings");

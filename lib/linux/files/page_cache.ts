@@ -1,5 +1,6 @@
 // Asking the kernel what the page cache holds of a file, and telling it what to hold.
 import { ignoring } from "../../base/errors.ts";
+import { sum } from "../../base/numbers.ts";
 import type { Path } from "../../base/path.ts";
 import { type Fd, O, openAt } from "../fd.ts";
 import { bind, check, checkBlocking, PAGE_BYTES, syscall, SystemError, unless } from "../libc.ts";
@@ -162,7 +163,7 @@ export function mayBeCached(file: Fd, stat: Stat, [first, end]: PageRange): bool
 }
 
 export function pagesWithin(ranges: readonly PageRange[]): number {
-  return ranges.reduce((sum, [first, end]) => sum + end - first, 0);
+  return sum(ranges.map(([first, end]) => end - first));
 }
 
 /** How much of a file is cached. Undefined where the kernel will not tell. */

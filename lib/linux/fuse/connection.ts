@@ -1,4 +1,5 @@
 // Messages to and from /dev/fuse. Their layouts are those of <linux/fuse.h>, version 7.26.
+import { sum } from "../../base/numbers.ts";
 import { type Path, pathFromBytes } from "../../base/path.ts";
 import type { Fd } from "../fd.ts";
 import { hasErrno, unless } from "../libc.ts";
@@ -93,7 +94,7 @@ export function receive(file: Fd): Request | "silent" | "ended" {
 export function send(file: Fd, request: Request, errno: number, parts: Reply = []): void {
   if (!request.wantsReply) return;
   let at = HEADER_BYTES.reply;
-  const message = new Uint8Array(parts.reduce((sum, part) => sum + part.byteLength, at));
+  const message = new Uint8Array(at + sum(parts.map((part) => part.byteLength)));
   new Int32Array(message.buffer, 0, 2).set([message.length, -errno]);
   message.set(request.bytes.subarray(8, 16), 8);
   for (const part of parts) {

@@ -1,4 +1,5 @@
 // Whether other programs are reading from some disks.
+import { sum } from "../../base/numbers.ts";
 import { join, type Path } from "../../base/path.ts";
 import { readKernelFile } from "../files/fs.ts";
 import { unless } from "../libc.ts";
@@ -22,9 +23,9 @@ export class DiskTraffic {
    * way: those would hide the reads of others.
    */
   haveOthersRead(): boolean {
-    const allBytes = this.disks
-      .map((disk) => unless(["ENOENT", "ENODEV"], () => readKernelFile(join(disk, "stat"))) ?? "")
-      .reduce((sum, text) => sum + parseBytesRead(text), 0);
+    const statOf = (disk: Path) =>
+      unless(["ENOENT", "ENODEV"], () => readKernelFile(join(disk, "stat"))) ?? "";
+    const allBytes = sum(this.disks.map(statOf).map(parseBytesRead));
     const before = this.#othersBytes;
     this.#othersBytes = allBytes - bytesFetchedBy(Deno.pid);
     return this.#othersBytes > before;

@@ -1,5 +1,6 @@
 // Starting and reaping a child with nothing in between. Deno.Command cannot hand on an environment
 // that is not UTF-8, choose descriptors above 2, or start from a particular thread.
+import { sum } from "../../base/numbers.ts";
 import { nulTerminated, type Path } from "../../base/path.ts";
 import { bind, SystemError } from "../libc.ts";
 import type { BareThread } from "./bare_thread.ts";
@@ -52,7 +53,7 @@ function opaque(firstWord: bigint = 0n): BigUint64Array<ArrayBuffer> {
 /** A `char *[]` and its strings in one buffer, so that they live exactly as long as each other. */
 function stringArray(strings: readonly Path[]): Uint8Array<ArrayBuffer> {
   let at = 8 * (strings.length + 1);
-  const buffer = new ArrayBuffer(strings.reduce((sum, { length }) => sum + length + 1, at));
+  const buffer = new ArrayBuffer(at + sum(strings.map(({ length }) => length + 1)));
   const bytes = new Uint8Array(buffer);
   const pointers = new BigUint64Array(buffer, 0, strings.length);
   const base = Deno.UnsafePointer.value(Deno.UnsafePointer.of(bytes));

@@ -1,4 +1,5 @@
 // Keeps directories and inodes cached: the trees in directory_cache_paths, and the way to used files.
+import { sum } from "../../base/numbers.ts";
 import { isWithin, type Path } from "../../base/path.ts";
 import type { Wakeup } from "../../base/wakeup.ts";
 import { MountChanges } from "../../linux/mounts/mount_changes.ts";
@@ -52,7 +53,7 @@ export class DirectoryCache {
   }
 
   #sum(amount: (one: CachedTarget) => number): number {
-    return this.#all.reduce((sum, one) => sum + amount(one), 0);
+    return sum(this.#all.map(amount));
   }
 
   /** The part of the budget that files cannot have. */

@@ -3,6 +3,7 @@
 // A chunk is a stretch of the ranking, so that ending workers from the last cuts exactly the tail.
 // Files that keep changing get stretches of their own, or each write to a log would cost a rebuild
 // of thousands of quiet neighbours. So do files that are locked in part: they need another kind of worker.
+import { sum } from "../../base/numbers.ts";
 
 export interface ChunkLimits {
   maxFiles: number;
@@ -82,7 +83,7 @@ function planStream(files: Uint32Array, ownership: Ownership, limits: ChunkLimit
   const costAt = (at: number) => ownership.costOf(files[at]!);
   const isSmall = ({ start, end }: Stretch) =>
     end - start < limits.maxFiles * SMALL_RATIO &&
-    files.subarray(start, end).reduce((sum, file) => sum + ownership.costOf(file), 0) <
+    sum(files.subarray(start, end).values().map((file) => ownership.costOf(file))) <
       limits.maxBytes * SMALL_RATIO;
   return joinLoose(findStretches(files, ownership), isSmall)
     .flatMap((stretch) => [...divide(stretch, costAt, limits)]);

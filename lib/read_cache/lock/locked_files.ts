@@ -1,3 +1,4 @@
+import { sum } from "../../base/numbers.ts";
 import { resized } from "../../base/table.ts";
 import { pagesIn, pagesWithin } from "../../linux/files/page_cache.ts";
 import { areEqual, overlap, type Ranges } from "../../linux/files/page_ranges.ts";
@@ -116,7 +117,7 @@ export class LockedFiles implements Ownership {
 
   /** The RAM that locking these files would add. */
   freshCost(files: Uint32Array): number {
-    return files.reduce((sum, file) => sum + this.costOf(file), 0) - this.lockedCost(files);
+    return sum(files.values().map((file) => this.costOf(file))) - this.lockedCost(files);
   }
 
   ownedBy(worker: ActiveWorker): Uint32Array {

@@ -1,3 +1,4 @@
+import { sum } from "../../base/numbers.ts";
 import { isWithin, type Path } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
 import type { Stat } from "../../linux/files/stat.ts";
@@ -137,7 +138,7 @@ export class History {
   }
 
   #trimRanges(): void {
-    let count = this.ranges.values().reduce((sum, { scores }) => sum + scores.length, 0);
+    let count = sum(this.ranges.values().map(({ scores }) => scores.length));
     if (count <= MAX_RANGES) return;
     this.revision++;
     const leastReadFirst = Array.from(

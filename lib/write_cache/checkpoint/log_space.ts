@@ -1,5 +1,6 @@
 // Keeping the log small without room for a second one. A frame that nothing needs becomes a gap at
 // the next commit, for free. This is about the rest: frames of which some pages are still needed.
+import { sum } from "../../base/numbers.ts";
 import { MiB } from "../../base/units.ts";
 import type { Fd } from "../../linux/fd.ts";
 import { statIfThere } from "../../linux/files/beneath.ts";
@@ -91,7 +92,7 @@ export function* cleanLog(
   for (let earlierBytes = Infinity; catalog.state.end && !catalog.state.lacksHoles;) {
     const regions = sparseRegions(catalog);
     const live = liveBytesOf(catalog);
-    const garbageBytes = regions.reduce((sum, one) => sum + one.takenBytes - one.liveBytes, 0);
+    const garbageBytes = sum(regions.map((one) => one.takenBytes - one.liveBytes));
     if (targetBytes === undefined) {
       const spareBytes = roomWithReserve(store) + garbageBytes - wantedBytes;
       const allowedBytes = Math.max(

@@ -1,4 +1,5 @@
 // One commit to the log, from its first page to its flush, with the catalog's notes on where all lies.
+import { sum } from "../../base/numbers.ts";
 import { KiB, MiB } from "../../base/units.ts";
 import { type Fd, O, openAt } from "../../linux/fd.ts";
 import { nextData, punchHole } from "../../linux/files/extents.ts";
@@ -54,7 +55,7 @@ export class LogUpdate implements Disposable {
 
   #writePages(number: number, runs: Run[], pages: Uint8Array): void {
     const { offset, length } = this.#log.appendPages(runs, pages);
-    const count = runs.reduce((sum, { count }) => sum + count, 0);
+    const count = sum(runs.map(({ count }) => count));
     this.catalog.run(
       "insert into frames values (?, ?, ?, ?, ?)",
       offset,

@@ -3,6 +3,7 @@
 // A request is charged to the file that its thread was writing out or syncing. A journal's commit and
 // other metadata serve all who have written lately, so they share those: each by its fsyncs, and once
 // for every turn in which it wrote. That is about what each would cause alone.
+import { sum } from "../../base/numbers.ts";
 import type { Path } from "../../base/path.ts";
 import type { FileEvent, RequestEvent, TraceBatch } from "../../linux/mounts/write_trace.ts";
 import type { Wear } from "../../protocol/wear.ts";
@@ -128,7 +129,7 @@ export class Attribution {
 
   #shareOut(device: number, wear: Wear): void {
     const claims = rowOf(this.#claims, device);
-    const total = claims.values().reduce((sum, claim) => sum + claim, 0);
+    const total = sum(claims.values());
     for (const [directory, claim] of claims) {
       this.#charge(device, directory, times(wear, claim / total));
     }

@@ -1,4 +1,5 @@
 // The last day of measurements, in bounded memory. It touches nothing.
+import { sum } from "../../base/numbers.ts";
 import { dirname, type Path, ROOT } from "../../base/path.ts";
 import type { DirectoryWear, DiskWear } from "../../protocol/wear.ts";
 import { combineAll, DAY_SECONDS, heaviestFirst, plus } from "./amounts.ts";
@@ -45,7 +46,7 @@ function addDisks(disks: readonly DiskWear[], most: number): DiskWear[] {
     disk,
     total: plus(...parts.map(({ total }) => total)),
     own: plus(...parts.map(({ own }) => own)),
-    swapBytes: parts.reduce((sum, { swapBytes }) => sum + swapBytes, 0),
+    swapBytes: sum(parts.map(({ swapBytes }) => swapBytes)),
     directories: foldLightest(parts.flatMap(({ directories }) => directories), most),
   }));
 }
@@ -70,7 +71,7 @@ function withinTotal(disk: DiskWear): DiskWear {
 
 export function addUp(stretches: readonly Stretch[]): Omit<Stretch, "pins"> {
   return {
-    seconds: stretches.reduce((sum, { seconds }) => sum + seconds, 0),
+    seconds: sum(stretches.map(({ seconds }) => seconds)),
     disks: addDisks(stretches.flatMap(({ disks }) => disks), MAX_DIRECTORIES.closed)
       .map(withinTotal),
   };

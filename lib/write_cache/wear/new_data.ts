@@ -4,6 +4,7 @@
 // download or a recording does neither, and a pin writes it twice: in a checkpoint, and in the merge.
 // So this looks at a few of the files that are written, for new data that nobody has flushed.
 import { ignoring } from "../../base/errors.ts";
+import { sum } from "../../base/numbers.ts";
 import { isWithin, join, type Path } from "../../base/path.ts";
 import { type Fd, O, open } from "../../linux/fd.ts";
 import { readExtents } from "../../linux/files/extent_map.ts";
@@ -41,7 +42,7 @@ interface Range {
 }
 
 function totalOf(ranges: readonly Range[]): number {
-  return ranges.reduce((sum, { start, end }) => sum + end - start, 0);
+  return sum(ranges.map(({ start, end }) => end - start));
 }
 
 /** How much of `data`, which is in order, has not reached the disk once. */

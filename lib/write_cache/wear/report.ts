@@ -1,4 +1,5 @@
 // From a measurement and the history to the figures that users see.
+import { sum } from "../../base/numbers.ts";
 import { basename, type Path, toText } from "../../base/path.ts";
 import { isPinMount } from "../../config/pin_names.ts";
 import { identityOfDisk, readHealth, takesFlushes } from "../../linux/mounts/disk_counters.ts";
@@ -32,7 +33,7 @@ export function chartDates(): string[] {
 }
 
 function savingsOf(days: readonly DayWear[], unmeasuredPins: number): Savings | null {
-  const seconds = days.reduce((sum, { pinnedSeconds }) => sum + pinnedSeconds, 0);
+  const seconds = sum(days.map(({ pinnedSeconds }) => pinnedSeconds));
   return seconds === 0 ? null : {
     seconds: Math.round(seconds),
     before: daily(plus(...days.map(({ spared }) => spared)), seconds),
