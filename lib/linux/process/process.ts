@@ -20,8 +20,8 @@ export type Argv = readonly [string, ...string[]];
 export const SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 export const X_OK = 1;
 
-/** The running executable, even if its name has been given to another file. A child can use it too. */
-export const OWN_EXECUTABLE = toPath(`/proc/${Deno.pid}/exe`);
+/** The running executable, even if its name has been given to another file. */
+export const OWN_EXECUTABLE = toPath("/proc/self/exe");
 
 const PERMISSION_FLAGS = Object.entries(config.permissions.default)
   .map(([name, names]) => `--allow-${name}${names === true ? "" : `=${names}`}`);

@@ -4,6 +4,7 @@
 import { Failure, ignoring } from "../../base/errors.ts";
 import { join, type Path, toPath, toText } from "../../base/path.ts";
 import type { Locations } from "../../config/locations.ts";
+import { open } from "../../linux/fd.ts";
 import { exists, removeFile, rename } from "../../linux/files/fs.ts";
 import { type Argv, OWN_EXECUTABLE, run, selfCommand } from "../../linux/process/process.ts";
 
@@ -22,7 +23,8 @@ export async function lastingSelfCommand(locations: Locations, ...args: string[]
   if (!hasRescued || !exists(path)) {
     const draft = `${path}.${crypto.randomUUID()}` as Path;
     using _cleanUp = { [Symbol.dispose]: () => removeFile(draft) };
-    await run(["cp", "--", toText(OWN_EXECUTABLE), toText(draft)]); // the runtime may not read /proc
+    using running = open(OWN_EXECUTABLE);
+    await run(["cp", "--", toText(running.procPath), toText(draft)]); // the runtime may not read /proc
     rename(draft, path);
     hasRescued = true;
   }
