@@ -11,6 +11,7 @@ import { type Fd, O, open } from "../../linux/fd.ts";
 import { diskSpace } from "../../linux/files/fs.ts";
 import { fstat, identityOf, stat } from "../../linux/files/stat.ts";
 import { unless } from "../../linux/libc.ts";
+import { IdleCollector } from "../../linux/memory/own_memory.ts";
 import { continueWhenStopped } from "../../linux/mounts/freeze.ts";
 import { readMounts } from "../../linux/mounts/mount_table.ts";
 import { setNice } from "../../linux/process/priority.ts";
@@ -54,6 +55,7 @@ const DRAIN_MS = 900;
 class Keeper {
   readonly #spiller: Spiller;
   readonly #schedule: Schedule;
+  readonly #collector = new IdleCollector();
   readonly #brakes = new Map<string, Brake>();
   #paces = new Map<string, Pace>();
   #ids: string[] = [];
@@ -168,6 +170,8 @@ class Keeper {
         ].join());
     const before = look();
     const isQuiet = this.#frozenSinceMs === undefined && before !== undefined;
+    if (this.#underWay().length > 0) this.#collector.setIdle(false);
+    else if (isQuiet && !this.#isRacing()) this.#collector.setIdle(true);
     const endMs = isQuiet ? this.#lastReview.dueAtMs : 0;
     for (const work of this.#underWay().filter((work) => !this.#awaited.has(work))) {
       this.#awaited.add(work);
