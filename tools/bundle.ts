@@ -4,9 +4,6 @@ import { Failure } from "../lib/base/errors.ts";
 import { DESCRIPTIONS } from "../lib/cli/descriptions.ts";
 import { filesEnding, must } from "./project.ts";
 
-/** It reaches every command, so it is split into pieces that are loaded as they are needed. */
-const GENERAL_ENTRY = "lib/cli/entries/general_entry.ts";
-
 /** Puts the value of descriptions.ts in the place of the piece that would compute it. */
 async function precomputeDescriptions(directory: string, names: readonly string[]): Promise<void> {
   const piece = names.find((name) => name.startsWith("descriptions-"));
@@ -31,17 +28,16 @@ async function shrink(files: readonly string[]): Promise<void> {
 
 /**
  * Writes main.js, a file for each entry and thread (see lib/base/built_module.ts), and the pieces
- * that the general entry loads. Returns the names of all, main.js first.
+ * that the entries load on demand. Returns the names of all, main.js first.
  */
 export async function bundle(directory: string): Promise<string[]> {
   const bundler = [Deno.execPath(), "bundle", "-q", "--outdir", directory] as const;
-  await must([...bundler, "--code-splitting", GENERAL_ENTRY]);
-  const separate = [
-    "main.ts",
-    ...filesEnding("lib", "_entry.ts"),
-    ...filesEnding("lib", "_thread.ts"),
-  ];
-  for (const source of separate) if (source !== GENERAL_ENTRY) await must([...bundler, source]);
+  for (const entry of filesEnding("lib", "_entry.ts")) {
+    await must([...bundler, "--code-splitting", entry]);
+  }
+  for (const source of ["main.ts", ...filesEnding("lib", "_thread.ts")]) {
+    await must([...bundler, source]);
+  }
   const names = Array.from(Deno.readDirSync(directory), ({ name }) => name)
     .filter((name) => name.endsWith(".js")).sort();
   await precomputeDescriptions(directory, names);

@@ -2,7 +2,7 @@
 import * as v from "valibot";
 import { ActionFailure } from "./errors.ts";
 import type { Path } from "./path.ts";
-import { formatBytes, MiB } from "./units.ts";
+import { formatBytes, formatCount, MiB } from "./units.ts";
 
 /** No stored format is recursive, and none nests half as deep as this. */
 const MAX_DEPTH = 32;
@@ -42,7 +42,7 @@ export function whyTooComplex(text: string, maxValues: number): string | undefin
     else if (character === "]" || character === "}") depth--;
     else if (character === "," || character === "[" || character === "{") {
       if (character !== "," && ++depth > MAX_DEPTH) return `nested more than ${MAX_DEPTH} deep`;
-      if (++values > maxValues) return `with more than ${maxValues.toLocaleString("en")} values`;
+      if (++values > maxValues) return `with more than ${formatCount(maxValues)} values`;
     }
   }
   return undefined;

@@ -1,7 +1,6 @@
 // Asking systemd about our units.
 import { EXIT, failureOf } from "../base/errors.ts";
 import { toPath } from "../base/path.ts";
-import { loadConfig } from "../config/load.ts";
 import { type Locations, STATE_DIRECTORY } from "../config/locations.ts";
 import { exists } from "../linux/files/fs.ts";
 import { attempt, findProgram } from "../linux/process/process.ts";
@@ -67,9 +66,9 @@ export function causeOfFailure(state: UnitState): string | undefined {
  * tell whose a line was if its writer ended at once, and does not answer every user.
  */
 export async function lastErrors(state: UnitState): Promise<string[]> {
-  const badConfig = state.ExecMainStatus === String(EXIT.usage)
-    ? failureOf(() => loadConfig({ configFile: undefined }))
-    : undefined;
+  if (state.ExecMainStatus !== String(EXIT.usage)) return await loggedErrors(state);
+  const { loadConfig } = await import("../config/load.ts"); // `status` seldom needs its parser
+  const badConfig = failureOf(() => loadConfig({ configFile: undefined }));
   return badConfig?.message.split("\n") ?? await loggedErrors(state);
 }
 

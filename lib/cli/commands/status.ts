@@ -32,9 +32,12 @@ async function report(
   locations: Locations,
   { json, prometheus }: Options,
 ): Promise<{ running: boolean; lines: string[] }> {
-  const [activity, answers] = await Promise.all([
+  const [activity, answers, breakdown, service] = await Promise.all([
     askForActivity(locations),
     controllerAnswers(locations),
+    // The names may be private, so they are not in status.json.
+    prometheus ? undefined : askBriefly(locations, "directories", {}),
+    prometheus ? undefined : readService(locations),
   ]);
   const now = Date.now() / 1000;
   const live = readLiveStatus(locations);
@@ -50,11 +53,7 @@ async function report(
     const wear = readWearReport(locations);
     return { running, lines: [...metrics(current, pins), ...wear ? wearMetrics(wear) : []] };
   }
-  const service = await readService(locations);
-  // The names may be private, so they are not in status.json.
-  const directories = running && answers
-    ? await askBriefly(locations, "directories", {})
-    : undefined;
+  const directories = running && answers ? breakdown : undefined;
   const rollbacks = readRollbacks(locations);
   if (json) {
     const top_directories = directories && directoriesForJson(directories);
