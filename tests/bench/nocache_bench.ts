@@ -152,7 +152,7 @@ async function smallFiles() {
   });
   report.figure(`${what}, cgroup, speed against nocache`, nocache / cgroup, { atLeast: 3 });
   report.figure(`${what}, per-file, speed against nocache`, nocache / times["per-file"], {
-    atLeast: 2,
+    atLeast: 4,
   });
 }
 
