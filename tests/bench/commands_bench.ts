@@ -7,13 +7,15 @@
 // - A time is the median of 5 rounds, from the start of the process to its end, as bash measures it.
 //   An empty program is timed in the same way: compiled, and under the launcher's `deno run`.
 // - There is no systemd, so `status` runs no `systemctl`, and `install` fills an image.
+// - A cold start reads the compiled executable from a disk with the kernel's usual read-ahead of
+//   128 KiB. With none, it reads just the pages that it touches. The command is the one of a boot.
 // - The compiled kind needs a runtime for `deno compile`, and is left out without one.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { loadProgram } from "../../lib/cli/command_tree.ts";
 import { startController } from "../support/controller.ts";
 import { launcher } from "../support/launcher.ts";
-import { coldTree } from "../support/page_cache.ts";
+import { coldTree, evict } from "../support/page_cache.ts";
 import { pinRig } from "../support/pins.ts";
 import { RAMCACHE, Rig } from "../support/rig.ts";
 import { attempt, run } from "../support/shell.ts";
@@ -115,6 +117,30 @@ async function measure(kind, executable, size) {
   }
 }
 
+async function coldStarts(report) {
+  await using rig = new Rig();
+  const { point, device } = await rig.disk();
+  const [empty] = await emptyProgram(rig, "compiled");
+  await run("cp", empty, `${point}/empty`);
+  await run("cp", RAMCACHE, `${point}/ramcache`);
+  const inSys = (name) => `/sys/block/${device.slice("/dev/".length)}/${name}`;
+  const readMiB = () => Deno.readTextFileSync(inSys("stat")).trim().split(/ +/)[2] / 2048;
+  const setReadAhead = (kib) => Deno.writeTextFileSync(inSys("queue/read_ahead_kb"), kib);
+  const usual = Deno.readTextFileSync(inSys("queue/read_ahead_kb"));
+  rig.defer(() => setReadAhead(usual)); // it would outlast the loop device
+  for (const kib of ["128", "0"]) {
+    setReadAhead(kib);
+    for (const [name, ...args] of [["empty"], ["ramcache", "internal-start-pins"]]) {
+      await evict(point);
+      const before = readMiB();
+      await timed([`${point}/${name}`, ...args], rig.env);
+      report.figure(`Cold start of ${name}, read-ahead ${kib} KiB`, readMiB() - before, {
+        unit: "MiB",
+      });
+    }
+  }
+}
+
 if (existsSync(ZRAM_CONTROL)) await run("mount", "-t", "tmpfs", "none", ZRAM_CONTROL);
 await using rig = new Rig();
 const kinds = { compiled: RAMCACHE, launcher: await launcher(rig) };
@@ -140,6 +166,7 @@ for (const kind of Object.keys(kinds)) {
     });
   }
 }
+if (kinds.compiled) await coldStarts(report);
 
 const timedNames = Object.keys(times).map((row) => row.split(" ")[0]);
 const { subcommands } = await loadProgram();
