@@ -7,7 +7,8 @@
 // the reads that programs wait for. Those are all reads but the tool's own background reading. At a
 // boot, what the tool reads until it is ready counts against it.
 //
-// The last figure is what ramcache takes of that machine's memory, with four pins.
+// The last figure is what ramcache takes of that machine's memory, with four pins. PEOPLE=memory
+// measures only that.
 import { MiB } from "../support/controller.ts";
 import { RAMCACHE, Rig } from "../support/rig.ts";
 import { sleep } from "../support/shell.ts";
@@ -17,6 +18,7 @@ import { Report } from "./report.ts";
 
 const DISK = { reads: 200, bytes: 40e6 };
 const TOOLS = { "no tool": undefined, preload: "preload.service", ramcache: UNIT };
+const isOnlyMemory = Deno.env.get("PEOPLE") === "memory";
 const LATER_SECONDS = 100;
 const PINS = [1, 2, 3, 4].map((number) => `/srv/pin${number}`);
 
@@ -55,7 +57,6 @@ const diskSeconds = ({ reads, bytes }) => reads / DISK.reads + bytes / DISK.byte
 const describe = ({ reads, bytes }) => `${reads} reads, ${(bytes / MiB).toFixed(1)} MiB`;
 
 async function furnish(vm) {
-  await vm.put(RAMCACHE, "/root/ramcache");
   await vm.putArchives("/srv/archives", ["nodejs", "preload"]);
   await vm.write("/root/starts.sh", STARTS);
   await vm.write("/root/counters.sh", COUNTERS);
@@ -132,7 +133,7 @@ async function measureOwnMemory(vm, report) {
     "for pid in $(pgrep ramcache); do grep -h RssAnon /proc/$pid/status; done",
   );
   await vm.run("systemctl", "stop", UNIT);
-  await vm.run("ramcache", "unpin", ...PINS);
+  await vm.run("ramcache", "unpin", "--all");
   const fall = await availableBytes(vm) - beside - lockedBytes;
   report.figure("Fall in MemAvailable beside locked files, with four pins", fall / MiB, {
     unit: "MiB",
@@ -145,11 +146,13 @@ await using rig = new Rig();
 const report = new Report("people");
 const vm = await Vm.create(rig, RASPBERRY_PI);
 await vm.boot();
-await furnish(vm);
+await vm.put(RAMCACHE, "/root/ramcache");
+if (!isOnlyMemory) await furnish(vm);
 vm.limitReads(DISK);
 
 let withoutTool;
-for (const [name, unit] of Object.entries(TOOLS)) {
+if (isOnlyMemory) await vm.run("/root/ramcache", "install");
+for (const [name, unit] of isOnlyMemory ? [] : Object.entries(TOOLS)) {
   if (unit === UNIT) await vm.run("/root/ramcache", "install");
   else if (unit) await vm.sh("systemctl daemon-reload; systemctl -q enable --now preload");
   if (unit) await vm.sh("sh /root/starts.sh 0; sh /root/starts.sh 65");
