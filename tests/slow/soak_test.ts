@@ -1,12 +1,13 @@
-// A year in an hour: three services that never close their files, on a disk that ends 70% full. Each
-// round stands for one interval, and ends with a checkpoint. SOAK_ROUNDS sets their number.
+// A year in half an hour: three services that never close their files, each in a pin of its own, on a
+// disk that ends 70% full. A round stands for a day, and ends with a checkpoint of each pin. SOAK_ROUNDS
+// sets their number.
 import assert from "node:assert/strict";
 import { median } from "../bench/report.ts";
 import { PROJECT, RAMCACHE } from "../support/rig.ts";
 import { assertNothingLeft, configure, MiB, zramTotal } from "../system/rig/ram_disks.ts";
 import { RASPBERRY_PI, vmTest } from "../system/rig/vm.ts";
 
-const ROUNDS = Number(Deno.env.get("SOAK_ROUNDS") ?? 1000);
+const ROUNDS = Number(Deno.env.get("SOAK_ROUNDS") ?? 365);
 const KINDS = ["logs", "database", "cache"];
 const AREA_BYTES = 64 * MiB;
 
@@ -84,12 +85,14 @@ vmTest("a pin can stay for a year", MACHINE, async (vm, step) => {
     const before = await counters(vm, "vdb");
     await vm.sh("for kind; do ramcache pin /mnt/$kind; done", ...KINDS);
     await startServices(vm);
-    const [timesMs, keeperSizes] = [[], []];
+    const [timesMs, keeperSizes, ramSizes, spilledSizes] = [[], [], [], []];
     for (let round = 1; round <= ROUNDS; round++) {
       timesMs.push(Number(await vm.sh(ROUND, round, "ramcache sync")));
       if (round % 10 > 0) continue;
       keeperSizes.push(await keeperBytes(vm));
-      assert.ok(await zramTotal(vm, "ramBytes") <= AREA_BYTES);
+      ramSizes.push(await zramTotal(vm, "ramBytes"));
+      spilledSizes.push(await zramTotal(vm, "spilledBytes"));
+      assert.ok(ramSizes.at(-1) <= AREA_BYTES);
     }
     console.log(await vm.sh("journalctl -qo cat -u 'ramcache-keeper-*' | grep -v ^Start || :"));
     const pinned = await finish(vm, "vdb", before, "ramcache unpin --all");
@@ -101,7 +104,9 @@ vmTest("a pin can stay for a year", MACHINE, async (vm, step) => {
       [0, 1, 2, 3].map((i) =>
         median(values.slice(i * values.length / 4, (i + 1) * values.length / 4))
       );
-    const keeperMiB = byQuarter(keeperSizes).map((bytes) => Math.round(bytes / MiB));
+    const [keeperMiB, ramMiB, spilledMiB] = [keeperSizes, ramSizes, spilledSizes]
+      .map((sizes) => byQuarter(sizes).map((bytes) => Math.round(bytes / MiB)));
+    console.log(`By quarter: the pins had ${ramMiB} MiB in RAM, and ${spilledMiB} MiB spilled`);
     console.log(`By quarter: sync took ${byQuarter(timesMs)} ms, and the keeper ${keeperMiB} MiB`);
     for (const [name, { bytes, flushes }] of Object.entries({ plain, pinned })) {
       console.log(`${name}: ${(bytes / MiB).toFixed(1)} MiB and ${flushes} flushes`);

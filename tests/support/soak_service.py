@@ -16,14 +16,14 @@ def logs():
     log = open("app.log", "ab", 0)
     while True:
         n = yield
-        log.write(b"".join(b"%d served %s\n" % (n, random.randbytes(40).hex().encode()) for _ in range(300)))
-        if n % 20 == 0:
+        log.write(b"".join(b"%d served %s\n" % (n, random.randbytes(40).hex().encode()) for _ in range(850)))
+        if n % 7 == 0:
             with open(f"app.log.{n}.gz", "wb") as archive:
                 archive.write(gzip.compress(open("app.log", "rb").read(), 1))
             os.remove("app.log")
             log = open("app.log", "ab", 0)
-            if n > 600:
-                os.remove(f"app.log.{n - 600}.gz")
+            if n > 210:
+                os.remove(f"app.log.{n - 210}.gz")
 
 
 def database():
@@ -33,18 +33,18 @@ def database():
       create index if not exists by_round on states(round)""")
     while True:
         n = yield
-        for sensor in range(60):
+        for sensor in range(165):
             db.execute("insert into states values (?, ?, ?)", (n, sensor, random.randbytes(500)))
 
 
 def cache():
     while True:
         n = yield
-        for i in range(10):
+        for i in range(28):
             with open(f"{n}-{i}", "wb") as entry:
                 entry.write(random.randbytes(3000))
-            if n > 200:
-                os.remove(f"{n - 200}-{i}")
+            if n > 70:
+                os.remove(f"{n - 70}-{i}")
 
 
 work = globals()[kind]()
