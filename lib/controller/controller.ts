@@ -17,7 +17,6 @@ import { isOnBattery } from "../linux/power_supply.ts";
 import { canStartBareChild } from "../linux/process/bare_child.ts";
 import { setIoPriority } from "../linux/process/priority.ts";
 import { requireProgram } from "../linux/process/process.ts";
-import { removeStatus } from "../protocol/status_file.ts";
 import { Guard } from "../read_cache/guard/guard.ts";
 import { scanInChild } from "../read_cache/rank/scan_process.ts";
 import { ReadCache } from "../read_cache/read_cache.ts";
@@ -103,8 +102,11 @@ class Controller {
     this.#collector.setIdle(state === "steady");
     this.#reporter.noteDirectories(directoryBytes);
     if (checking || this.#reporter.isOutdated(state, lockedBytes)) this.#publish();
-    if (checking) this.#collector.afterCheck(tookMs);
-    if (checking) this.#swapShield.renew();
+    if (checking) {
+      this.#reporter.publishMetrics();
+      this.#collector.afterCheck(tookMs);
+      this.#swapShield.renew();
+    }
     await this.#wakeup.sleep(Math.min(sleepMs, this.#nextCheckMs - performance.now()));
   }
 
@@ -212,7 +214,7 @@ class Controller {
     const { lockedBytes } = this.#cache.report;
     this.#writeCache.stop();
     await this.#cache.stop();
-    removeStatus(this.locations);
+    this.#reporter.withdraw();
     const isSaved = await leavePins(this.#writeCache);
     log.info(`Stopped, and released ${formatBytes(lockedBytes)}`);
     if (!isSaved) throw new Failure("Some writes are only in RAM. Run `ramcache sync`");

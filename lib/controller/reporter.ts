@@ -1,9 +1,11 @@
-import { failureOf } from "../base/errors.ts";
+import { Failure, failureOf, ignoring } from "../base/errors.ts";
 import { log } from "../base/output/log.ts";
 import { formatBytes, plural } from "../base/units.ts";
 import type { Locations } from "../config/locations.ts";
+import { writeMetrics } from "../protocol/metrics/metrics_file.ts";
 import {
   describeLockedFiles,
+  removeStatus,
   type State,
   type Status,
   writeStatus,
@@ -80,6 +82,16 @@ export class Reporter {
     if (change <= status.locked_bytes * LOGGED_CHANGE_RATIO) return;
     this.#loggedBytes = status.locked_bytes;
     log.info(headline(status));
+  }
+
+  /** These change too little to be worth writing more often than at each check. */
+  publishMetrics(): void {
+    if (this.#last) ignoring(Failure, () => writeMetrics(this.locations, this.#last!.status));
+  }
+
+  withdraw(): void {
+    removeStatus(this.locations);
+    ignoring(Failure, () => writeMetrics(this.locations, undefined));
   }
 
   /** A full /run is no reason to stop guarding memory. */

@@ -9,7 +9,6 @@ import { removeFile, replaceFile } from "../linux/files/fs.ts";
 import { unless } from "../linux/libc.ts";
 import type { DiskHealth } from "../linux/mounts/disk_counters.ts";
 import type { Medium } from "../linux/mounts/storage.ts";
-import { controllerIsRunning } from "./client.ts";
 import type { Writer } from "./wear.ts";
 
 export const WEAR_REPORT_VERSION = 1;
@@ -77,9 +76,8 @@ export function removeWearReport(locations: Locations): void {
   removeFile(pathOf(locations));
 }
 
-/** Undefined unless a running controller has published one. */
+/** Undefined if there is none. A controller that was killed leaves its last one behind. */
 export function readWearReport(locations: Locations): WearReport | undefined {
-  if (!controllerIsRunning(locations)) return undefined;
   using file = unless(["ENOENT"], () => open(pathOf(locations)));
   const schema = v.custom<WearReport>((report) => Array.isArray((report as WearReport).disks));
   const format = { versions: [WEAR_REPORT_VERSION], schema, maxBytes: 16 * MiB };

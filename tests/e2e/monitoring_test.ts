@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
-import { metrics } from "../../lib/cli/views/status_metrics.ts";
+import { existsSync } from "node:fs";
+import { metrics } from "../../lib/protocol/metrics/status_metrics.ts";
 import { MiB, startController } from "../support/controller.ts";
 import { pinRig } from "../support/pins.ts";
 import { promtool } from "../support/promtool.ts";
@@ -48,6 +49,16 @@ test("status --prometheus passes promtool, with and without a controller", async
     String.raw`ramcache_pin_ram_bytes{path="/\\x1b[2J"} 1`,
     'ramcache_pin_ram_bytes{path="/\ufffd"} 1',
   ]);
+});
+
+test("the controller keeps its metrics in a file, which says when it has stopped", async (rig) => {
+  const controller = await startController(rig, { check_interval_seconds: 1 });
+  const read = () => Deno.readTextFileSync(rig.path("run/ramcache.prom"));
+  await until("the file is there", () => existsSync(rig.path("run/ramcache.prom")));
+  await until("it is renewed", () => read().includes('\nramcache_state{state="steady"} 1\n'));
+  await assertWellFormed(rig, read());
+  await controller.stop();
+  assert.deepEqual(read().match(/^\w.*/gm), ["ramcache_up 0"]);
 });
 
 rootTest("status tells a pin's sizes and wear, and what is weaker without zram", async (rig) => {

@@ -6,12 +6,21 @@ import { PROJECT } from "../support/rig.ts";
 import { putPackage } from "../system/rig/packages.ts";
 import { vmTest } from "../system/rig/vm.ts";
 
-const GUIDES = ["sd-card", "faster-starts", "keep-in-ram", "backups", "monitoring", "migrating"];
+const GUIDES = [
+  "sd-card",
+  "faster-starts",
+  "keep-in-ram",
+  "backups",
+  "monitoring",
+  "power-cut",
+  "migrating",
+];
 /** The other two ways to install are in tests/system and tests/e2e. */
 const NOT_HERE = /URL\/|\.\/task /;
 /** What the guides take the reader to have. */
 const FURNISH = `echo 'tester ALL=NOPASSWD: ALL' >/etc/sudoers.d/tester; apt-get -qq update
   systemctl -q enable --now rsyslog nginx; mkdir -p /srv/models /srv/films /mnt/games
+  mkdir -p /var/lib/prometheus/node-exporter
   head -c 64M /dev/zero >/srv/models/small.gguf; mkfs.ext4 -q /dev/vda; mount /dev/vda /mnt/games
   printf 'SIZE=128M\\nPATH_DISK="/var/log"\\nUSE_RSYNC=true\\n' >/etc/log2ram.conf`;
 
@@ -36,7 +45,7 @@ vmTest("the guides work as typed", { cpus: 1, disks: ["64M"] }, async (vm, step,
     await step(name, async () => {
       for (const command of commands) {
         const argv = ["sh", "-c", `exec 2>&1; ${command}`];
-        const options = { user: "tester", env: { dir: "/tmp" }, input: "y\n" };
+        const options = { user: "tester", input: "y\n" };
         const { code, stdout } = await vm.attempt(argv, options);
         console.log(`$ ${command}\n${stdout}`);
         assert.equal(code, 0);

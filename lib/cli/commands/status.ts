@@ -6,6 +6,8 @@ import { ROOT, toText } from "../../base/path.ts";
 import type { Locations } from "../../config/locations.ts";
 import { effectiveUid } from "../../linux/process/process.ts";
 import { askBriefly, controllerAnswers } from "../../protocol/client.ts";
+import { metrics } from "../../protocol/metrics/status_metrics.ts";
+import { wearMetrics } from "../../protocol/metrics/wear_metrics.ts";
 import { readLiveStatus } from "../../protocol/status_file.ts";
 import { ROOT_KNOWS_WHY } from "../../protocol/warning.ts";
 import { readWearReport } from "../../protocol/wear_report.ts";
@@ -14,11 +16,9 @@ import { readRollbacks } from "../../write_cache/store/rollbacks.ts";
 import { privatePinWarnings } from "../../write_cache/warnings.ts";
 import type { CommandSpec } from "../command.ts";
 import { directoriesForJson } from "../views/breakdown_view.ts";
-import { metrics } from "../views/status_metrics.ts";
 import { askForActivity, pinRows, rollbackRows, unattendedPinRows } from "../views/status_pins.ts";
 import { adviceToStart, readService, serviceRows } from "../views/status_service.ts";
 import { describeStatus, unlessStuck, warningRows } from "../views/status_view.ts";
-import { wearMetrics } from "../views/wear_metrics.ts";
 
 const WATCH_INTERVAL_MS = 1000;
 
@@ -50,7 +50,7 @@ async function report(
   const current = written && unlessStuck(written, now, answers);
   const running = current !== undefined;
   if (prometheus) {
-    const wear = readWearReport(locations);
+    const wear = running && readWearReport(locations);
     return { running, lines: [...metrics(current, pins), ...wear ? wearMetrics(wear) : []] };
   }
   const directories = running && answers ? breakdown : undefined;

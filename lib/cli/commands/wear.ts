@@ -2,6 +2,8 @@ import { log } from "../../base/output/log.ts";
 import { print, printJson } from "../../base/output/output.ts";
 import type { Locations } from "../../config/locations.ts";
 import { effectiveUid } from "../../linux/process/process.ts";
+import { controllerIsRunning } from "../../protocol/client.ts";
+import { wearMetrics } from "../../protocol/metrics/wear_metrics.ts";
 import type { WearAnswer } from "../../protocol/wear.ts";
 import { readWearReport, type WearReport } from "../../protocol/wear_report.ts";
 import { listPins } from "../../write_cache/status.ts";
@@ -9,7 +11,6 @@ import { DAY_SECONDS } from "../../write_cache/wear/amounts.ts";
 import { fullReport, publicReport } from "../../write_cache/wear/report.ts";
 import type { CommandSpec } from "../command.ts";
 import { askController, awaitController, sample, secondsOption } from "../measuring.ts";
-import { wearMetrics } from "../views/wear_metrics.ts";
 import { describeWear } from "../views/wear_view.ts";
 
 /** The kernel holds unsynced writes back for 30 s, so this sees them reach the disk twice. */
@@ -40,7 +41,8 @@ async function reportForRoot(locations: Locations, seconds?: number): Promise<We
 }
 
 async function reportForOthers(locations: Locations, seconds?: number): Promise<WearReport> {
-  const published = seconds === undefined ? readWearReport(locations) : undefined;
+  const isPublished = seconds === undefined && controllerIsRunning(locations);
+  const published = isPublished ? readWearReport(locations) : undefined;
   return published ?? publicReport(await measure(locations, seconds ?? DEFAULT_SECONDS), []);
 }
 

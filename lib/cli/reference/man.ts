@@ -14,7 +14,7 @@ const EXIT_MEANINGS: Record<keyof typeof EXIT, string> = {
 
 const FILES = {
   [`${CONFIG_DIRECTORY}/config.jsonc`]: "The config. Without it, config.json there is read.",
-  [RUNTIME_DIRECTORY]: "status.json, locks and the RAM area.",
+  [RUNTIME_DIRECTORY]: "status.json, the metrics in ramcache.prom, locks and the RAM area.",
   [STATE_DIRECTORY]: "Usage history, pins to recover, and the record of what install changed.",
 };
 

@@ -1,5 +1,5 @@
 // A Status, in Prometheus's text format. Names are a public interface: add, but never rename.
-import type { PinFigures, State, Status } from "../../protocol/status_file.ts";
+import type { PinFigures, State, Status } from "../status_file.ts";
 import { family, labels, type Sample } from "./metric_format.ts";
 
 const STATES: readonly State[] = ["scanning", "locking", "steady", "released", "stuck"];

@@ -1,5 +1,5 @@
 // A WearReport, as metrics. Names are a public interface: add, but never rename.
-import type { Daily, DiskReport, WearReport } from "../../protocol/wear_report.ts";
+import type { Daily, DiskReport, WearReport } from "../wear_report.ts";
 import { family, labels, type Sample } from "./metric_format.ts";
 
 type Series = [figures: Daily, labels?: Record<string, string>];
