@@ -15,7 +15,7 @@ import { unlockTemporarily } from "../protocol/temporary_unlock.ts";
 import { type FileRead, findFilesRead } from "./files_read.ts";
 import { evict, medianRun, timeRun, type Timing } from "./timing.ts";
 
-export interface BenchSettings {
+interface BenchSettings {
   runs: number;
   ignoreFailure: boolean;
 }

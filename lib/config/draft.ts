@@ -16,7 +16,7 @@ const PATH_LISTS = {
   "write_cache.pinned_paths": (config: Config) =>
     config.write_cache.pinned_paths.map(({ path }) => path),
 };
-export type PathList = keyof typeof PATH_LISTS;
+type PathList = keyof typeof PATH_LISTS;
 
 function requireText(path: Path): void {
   if (toPath(toText(path)) === path) return;

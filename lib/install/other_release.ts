@@ -28,7 +28,7 @@ import type { TargetRoot } from "./target_root.ts";
 /** Release 0.2.0 has a process that spills. It needs a moment to end, and this only ends a hang. */
 const SPILLER_WAIT_SECONDS = 30;
 
-export interface Replacement {
+interface Replacement {
   /** Where this release's executable will be. */
   executable: Path;
   start: boolean;

@@ -25,7 +25,7 @@ export interface DirectoryPortion extends Portion {
   path: Path;
 }
 
-export interface StoredRanges {
+interface StoredRanges {
   identity: string;
   /** Three numbers for each range: KiB since the end of the last, KiB in it, and its score. */
   ranges: number[];

@@ -10,7 +10,7 @@ import { select, type Selection, type SelectionLimits } from "./rank/select.ts";
 const RANKS_WAIT_MS = 1000;
 
 /** All that a selection depends on. Each of these is compared with `===`. */
-export interface Inputs extends Allowance {
+interface Inputs extends Allowance {
   config: Config;
   catalog: Catalog;
   /** The part of the budget that directories take before any file. */

@@ -11,7 +11,7 @@ import type { Order } from "./rank/rank.ts";
 import type { Selection } from "./rank/select.ts";
 import type { ReadCacheState } from "./state.ts";
 
-export type ReadCacheStatus = Omit<
+type ReadCacheStatus = Omit<
   Status,
   "version" | "pid" | "timestamp" | "warnings" | "pins" | `ram_area_${string}` | `${string}_gib`
 >;

@@ -19,14 +19,14 @@ const ORCHESTRATOR_LABELS = {
 };
 
 /** A running command of an engine. If it is attached to a container, it ends when that stops. */
-export interface EngineClient {
+interface EngineClient {
   pid: number;
   args: string[];
   workingDirectory: Path;
   service: string | undefined;
 }
 
-export interface ContainerPlan {
+interface ContainerPlan {
   /** To be stopped, and started again in this order. */
   containers: ContainerFacts[];
   /** The services that run a container in the foreground. They are restarted in its place. */

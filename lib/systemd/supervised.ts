@@ -34,7 +34,7 @@ const PLAIN_ARGUMENT = /^[\w ./:=,+@%-]*$/;
  */
 const ENV = "/usr/bin/env";
 
-export interface Supervised {
+interface Supervised {
   name: string;
   description: string;
   /** More for its unit, where it gets one. */

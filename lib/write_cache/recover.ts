@@ -79,7 +79,7 @@ export function ended({ path, scratch }: PinRecord, kept: Kept | undefined): Out
  * - in-ram: its view has gone, but its RAM has not
  * - in-store: its RAM has gone, or it has not begun, or its merge has
  */
-export type PinState = "mounted" | "in-ram" | "in-store";
+type PinState = "mounted" | "in-ram" | "in-store";
 
 /** Runs `action` while no program can be in the disk copy. `stack` has the barrier, if that takes one. */
 type KeepOut = <T>(action: (stack: MountStack | undefined) => T) => T;

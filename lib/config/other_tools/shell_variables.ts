@@ -1,7 +1,7 @@
 // The variables that a shell script sets, found without running any of it.
 import { trimBlanks } from "./tool.ts";
 
-export interface ShellVariables {
+interface ShellVariables {
   /** A plain variable is a list of one. What only a shell could expand still starts with `$`. */
   values: Map<string, string[]>;
   /** The statements that are no assignments. */

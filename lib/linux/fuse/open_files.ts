@@ -15,7 +15,7 @@ const SYS_GETDENTS64 = perArch(217, 61);
 const F_SETFL = 4;
 const FOPEN_DIRECT_IO = 1;
 
-export interface OpenFile {
+interface OpenFile {
   file: Fd;
   node: number;
   opener: Credentials;

@@ -1,7 +1,7 @@
 import { counter } from "../counters.ts";
 import { readKernelFile } from "../files/fs.ts";
 
-export interface MemInfo {
+interface MemInfo {
   totalBytes: number;
   availableBytes: number;
   cachedBytes: number;

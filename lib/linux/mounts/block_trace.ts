@@ -17,14 +17,14 @@ const BUFFER_BYTES = { total: MiB, leastEach: 64 * KiB };
 /** The kernel hands out whole lines, if they all fit into what is offered. */
 const PIPE_BYTES = 128 * KiB;
 
-export interface TracedDevice {
+interface TracedDevice {
   device: number;
   /** Writes that begin in these sectors are of no interest. */
   ignored?: Span;
 }
 
 /** Running totals of events. */
-export interface TraceCounts {
+interface TraceCounts {
   read: number;
   lost: number;
 }

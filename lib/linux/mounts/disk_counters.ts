@@ -18,12 +18,12 @@ function attribute(disk: Path, name: string): string {
   return ignoring(Failure, () => readKernelFile(join(disk, name)))?.trim() ?? "";
 }
 
-export interface DiskCounters {
+interface DiskCounters {
   bytes: number;
   flushes: number;
 }
 
-export function parseDiskCounters(text: string): DiskCounters {
+function parseDiskCounters(text: string): DiskCounters {
   const fields = text.trim().split(/\s+/).map(Number);
   return {
     bytes: (fields[FIELD.sectorsWritten] ?? 0) * SECTOR_BYTES,

@@ -45,7 +45,7 @@ const MOUNT_ATTRIBUTES: Readonly<Record<string, number>> = {
 };
 const STRICT_ATIME = 0x20;
 
-export type FilesystemOptions = Readonly<Record<string, string | number | true>>;
+type FilesystemOptions = Readonly<Record<string, string | number | true>>;
 
 /** A name in an open directory, and whatever is mounted there. */
 export interface MountPoint {

@@ -22,7 +22,7 @@ export function isFuse({ type }: Pick<Mount, "type">): boolean {
 }
 
 /** The /sys directories of the whole disks under a block device, through LVM, RAID and LUKS. */
-export function disksUnder(device: Path): Path[] {
+function disksUnder(device: Path): Path[] {
   const parts = unless(["ENOENT"], () => listDirectory(join(device, "slaves"))) ?? [];
   if (parts.length > 0) {
     return parts.flatMap(({ name }) => disksUnder(realPath(join(device, "slaves", name))));
@@ -114,7 +114,7 @@ export function storageOf(mount: Mount, systemDisks: readonly Path[] = []): Stor
     .find((storage) => storage !== "fixed") ?? "fixed";
 }
 
-export interface SwapArea {
+interface SwapArea {
   path: Path;
   isFile: boolean;
 }

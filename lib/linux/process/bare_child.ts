@@ -41,9 +41,9 @@ const NEEDED = /(\/(libc[.-]|ld-)[^/]*|\[(vdso|vvar\w*|uprobes)\])$/;
 const ZEROED_DATA_BYTES = MiB / 8;
 
 /** Addresses, from `start` up to but not including `end`. */
-export type Area = readonly [start: number, end: number];
+type Area = readonly [start: number, end: number];
 
-export interface BareChild {
+interface BareChild {
   pid: number;
   /** The `errno` that its calls have left: 0 if none failed. Undefined if it has died. */
   done: Promise<number | undefined>;

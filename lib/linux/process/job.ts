@@ -28,7 +28,7 @@ export interface Job {
 
 type Bytes = Uint8Array<ArrayBuffer>;
 
-export interface Message<Content> {
+interface Message<Content> {
   content: Content;
   attachments?: readonly Bytes[];
 }

@@ -37,7 +37,7 @@ const PATIENCE_MS = 5000;
  */
 const STOP_WAIT_MS = { first: 20, between: 10 };
 
-export interface BlockedCall {
+interface BlockedCall {
   thread: number;
   number: number;
   firstArgument: bigint;

@@ -37,7 +37,7 @@ export interface Allowance {
  * At a `check` the budget moves by a step. At a `freshStart`, such as a change of the config, it goes
  * straight to what memory allows.
  */
-export type BudgetEvent = "check" | "freshStart";
+type BudgetEvent = "check" | "freshStart";
 
 /** How much the read cache may lock, going by live readings of memory. */
 export class LiveBudget {

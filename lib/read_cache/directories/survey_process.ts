@@ -12,7 +12,7 @@ const SURVEY: Job = {
   revision: manifest.version,
 };
 
-export interface TimedSurvey extends Survey {
+interface TimedSurvey extends Survey {
   cpuMs: number;
   /** Whether some of it was not cached. */
   hasReadDisk: boolean;

@@ -20,7 +20,7 @@ export interface Target {
 }
 
 /** `directories` and all that lie above them, each after its parent. */
-export function withAncestors(directories: Iterable<Path>): Path[] {
+function withAncestors(directories: Iterable<Path>): Path[] {
   const found = new Set<Path>();
   for (const directory of directories) {
     const way: Path[] = [];

@@ -23,7 +23,7 @@ const STALL_RATIO = 0.2;
 /** With this share of the machine's memory left, earlyoom and systemd-oomd may start to kill. */
 export const OOM_DAEMON_RATIO = 0.1;
 
-export interface Shortage {
+interface Shortage {
   neededBytes: number;
   availableBytes: number;
   requiredBytes: number;

@@ -18,7 +18,7 @@ import { WorkerPool } from "./worker_pool.ts";
 import type { WorkerTable } from "./worker_table.ts";
 
 /** Why the budget has to fall: the guard has ended workers, or the next chunk does not fit. */
-export type Setback = "guard" | "noRoom";
+type Setback = "guard" | "noRoom";
 
 interface Job extends Chunk {
   /** The worker that this one only slims down. It needs no room, and a new plan follows it. */

@@ -20,7 +20,7 @@ function* readThrough(file: Fd, from: number, to: number): Generator<void> {
   }
 }
 
-export interface PrefetchOptions {
+interface PrefetchOptions {
   /** Read every byte and wait for it, to find the file that made a worker crash. */
   verify: boolean;
   /** Undefined where the kernel does not tell us whom a page is charged to. */

@@ -17,7 +17,7 @@ import type { WorkerTable } from "./worker_table.ts";
 /** A file may grow by this much before vmtouch maps it, which cannot swamp the budget. */
 const GROWTH_ALLOWED_BYTES = 16 * MiB;
 
-export type WorkerEvent =
+type WorkerEvent =
   /** A worker has locked its files. The others of `workers` are those that it took some from. */
   | { kind: "locked"; workers: ActiveWorker[] }
   | { kind: "killedByGuard" }

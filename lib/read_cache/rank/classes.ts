@@ -2,7 +2,7 @@
 
 export type FileClass = "programs" | "runtimes" | "desktop" | "other" | "last";
 
-export interface ClassRule {
+interface ClassRule {
   class: FileClass;
   /** One or two names that end a directory's path. A version after the last is ignored. */
   directories?: readonly string[];

@@ -9,7 +9,7 @@ export type Order = Uint32Array<ArrayBuffer>;
 const SIZE_BITS = 24;
 
 /** The whole order: tier, then smaller, then newer, then path. */
-export function rankComparator(inventory: Inventory): (a: number, b: number) => number {
+function rankComparator(inventory: Inventory): (a: number, b: number) => number {
   const { tier, size, mtime } = inventory.files;
   return (a, b) =>
     tier[a]! - tier[b]! || size[a]! - size[b]! || mtime[b]! - mtime[a]! ||

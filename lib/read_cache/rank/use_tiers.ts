@@ -6,7 +6,7 @@ import { TIER } from "./tiers.ts";
 
 /** The best band is first, with its least score. One use a day levels off at 4.85, short of "often". */
 const BANDS = [["often", 6], ["repeatedly", 1.5], ["lately", LEAST_SCORE]] as const;
-export type Band = typeof BANDS[number][0];
+type Band = typeof BANDS[number][0];
 /** At a factor of two each, these span the time saved per byte from the smallest file to the largest. */
 const LEVELS_PER_BAND = 16;
 

@@ -24,7 +24,7 @@ const FORGOTTEN_BELOW = 0.04;
 const AGE_STEP_SECONDS = 3600;
 
 /** Ranges are good only for the very file in which they were seen. */
-export interface RangeUse {
+interface RangeUse {
   identity: string;
   scores: RangeScores;
 }

@@ -12,7 +12,7 @@ const YOUNG_SCANS = 3;
 /** After that, only one scan in this many looks at the program, since each look reads its maps. */
 const FULL_EVERY = 10;
 
-export interface Mapped {
+interface Mapped {
   processes: number;
   /** Those of them that have started since the last scan. */
   newProcesses: number;

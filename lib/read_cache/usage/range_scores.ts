@@ -11,7 +11,7 @@ export const STEP_PAGES: number = Math.ceil(16 * KiB / PAGE_BYTES);
 /** One database may take a quarter of the history's ranges, and no more. */
 export const MAX_RANGES_PER_FILE = 4096;
 
-export type ScoredRange = readonly [first: number, end: number, score: number];
+type ScoredRange = readonly [first: number, end: number, score: number];
 /** In order, and none overlaps another. */
 export type RangeScores = readonly ScoredRange[];
 

@@ -17,7 +17,7 @@ const DOTTED_VERSION = /\d+(?:\.\d+)+(?:[-+_.]\d+)*/g;
 const MAX_SUCCESSORS = 4;
 
 /** Negative if `a` is the older: its first number that differs is lower. */
-export function compareVersions(a: string, b: string): number {
+function compareVersions(a: string, b: string): number {
   const [ours, theirs] = [a, b].map((text) => (text.match(/\d+/g) ?? []).map(Number));
   const at = ours!.findIndex((number, i) => number !== theirs![i]);
   return at < 0 ? ours!.length - theirs!.length : ours![at]! - (theirs![at] ?? -1);

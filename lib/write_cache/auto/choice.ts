@@ -31,7 +31,7 @@ export interface Candidate extends PlaceWear {
   refusal?: string;
 }
 
-export interface Circumstances {
+interface Circumstances {
   /** How long the measurement was, and when it ended. */
   seconds: number;
   endSecond: number;

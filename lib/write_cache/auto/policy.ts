@@ -15,7 +15,7 @@ export interface Pin {
   origin: PinOrigin;
 }
 
-export interface Situation {
+interface Situation {
   /** Seconds, on a clock that never jumps. */
   now: number;
   /** For how long writes have been counted. */

@@ -32,7 +32,7 @@ import { Policy } from "./policy.ts";
 /** How often the figures for other users and for metrics are brought up to date. */
 const REPORT_SECONDS = 60;
 
-export interface WriteCacheHost {
+interface WriteCacheHost {
   /** Status should be written anew. */
   onChange(): void;
   isScanning(): boolean;

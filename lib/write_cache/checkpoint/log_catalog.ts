@@ -56,7 +56,7 @@ const SCHEMA = `
 const ROWS_PER_QUERY = 128;
 const TABLES = ["inodes", "names", "removed", "contents", "chunks", "frames"];
 
-export interface CatalogState {
+interface CatalogState {
   /** Undefined until there is a log. */
   end?: LogEnd;
   basis?: Basis;

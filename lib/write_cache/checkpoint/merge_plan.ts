@@ -44,7 +44,7 @@ export interface MergePlan {
   hasChangedBase: boolean;
 }
 
-export interface PlanOptions {
+interface PlanOptions {
   /** A file on the disk with a later ctime was changed behind the overlay's back. */
   sealedAtNs: bigint;
   /** Logs have changed since a crash, and the clock may not show which. */

@@ -14,7 +14,7 @@ interface WaitingFrame {
   pages: Map<string, { content: number; page: number; at?: number }>;
 }
 
-export interface FrameSink {
+interface FrameSink {
   newNumber(): number;
   write(number: number, runs: Run[], pages: Uint8Array): void;
 }

@@ -5,7 +5,7 @@ import type { Step, StepFailure } from "./steps.ts";
 const FIRST_WAIT_MS = 5000;
 const LONGEST_WAIT_MS = 600_000;
 
-export interface Wait extends StepFailure {
+interface Wait extends StepFailure {
   action: Step["action"];
   path: Path | undefined;
   backoff: Backoff;

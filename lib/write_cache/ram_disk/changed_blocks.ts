@@ -196,7 +196,7 @@ export function removeAbandonedTrace(locations: Locations): void {
   });
 }
 
-export interface WrittenBlocks {
+interface WrittenBlocks {
   /** Undefined if the trace cannot tell: then any block may have been written. */
   blocks?: BitSet;
   /** For the next taking. Undefined if nothing is being traced. */

@@ -41,7 +41,7 @@ export interface AreaUse {
 }
 
 /** The disk under a pin. */
-export interface DiskUse {
+interface DiskUse {
   freeBytes: number;
   spillFileBytes: number;
   /** What its log and its reserve take together. */

@@ -150,7 +150,7 @@ export function describe(stat: Stat, stored: Xattrs, flags?: number): Node {
 }
 
 /** A row of a table, with its path from the directory that holds the layers. */
-export function entryAt(table: NodeTable, row: number): Entry {
+function entryAt(table: NodeTable, row: number): Entry {
   return { path: table.keyAt(row), node: table.valueAt(row) };
 }
 

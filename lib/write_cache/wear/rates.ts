@@ -7,7 +7,7 @@ const RECENT_SPEEDUP = 6;
 const NEGLIGIBLE_PER_SECOND = 0.001;
 
 /** Writes a second. */
-export interface Rate {
+interface Rate {
   /** With the configured half-life: says whether a directory is hot. */
   average: number;
   /** Says where the writes are now. */

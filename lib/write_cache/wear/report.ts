@@ -19,7 +19,7 @@ import { disksHolding } from "./filesystems.ts";
 import { baselineOf, dateOf } from "./history.ts";
 import { groupByPlace } from "./places.ts";
 
-export const CHART_DAYS = 30;
+const CHART_DAYS = 30;
 
 function daily(wear: Wear, seconds: number): Daily {
   const { bytes, flushes } = perDay(wear, seconds);
