@@ -11,7 +11,12 @@ import { whyNotOnePath } from "../config/review.ts";
 import { serializeSize, sizeInBytes } from "../config/size.ts";
 import { stat } from "../linux/files/stat.ts";
 import { SystemError } from "../linux/libc.ts";
-import { isSystemParent, whySystemTree } from "../write_cache/checks/system_directories.ts";
+import { checkNotPackaged } from "../write_cache/checks/package_files.ts";
+import {
+  isAmongPackages,
+  isSystemParent,
+  whySystemTree,
+} from "../write_cache/checks/system_directories.ts";
 import { whyMissing } from "./config_problems.ts";
 import { addPriority, whyNotKeepable } from "./keeping.ts";
 
@@ -37,6 +42,8 @@ function whyNoPin(path: Path, saved: readonly Path[], wanted: readonly Path[]): 
   if (isSystemParent(path) || whySystemTree(path)) {
     return "ramcache does not pin a system directory";
   }
+  const packaged = isAmongPackages(path) && failureOf(() => checkNotPackaged(path, []));
+  if (packaged) return packaged.message;
   const outer = [...saved, ...wanted].find((other) => other !== path && isWithin(path, other));
   if (outer !== undefined) return `the pin of ${quote(outer)} covers it`;
   const inner = saved.find((other) => other !== path && isWithin(other, path));
@@ -150,7 +157,7 @@ function migrateSizes(draft: Draft, results: readonly Migrated[], totalRamBytes:
   }
 }
 
-/** It only adds, so running it again changes nothing. */
+/** A migration only adds to the config, so running it again changes nothing. */
 export function migrateInto(
   draft: Draft,
   all: readonly FoundSettings[],

@@ -13,7 +13,7 @@ export const RESTART_OPTION: OptionSpec = {
   description: "stop the services and containers in the way, and start them again",
 };
 
-/** Prints them, and returns the exit code. */
+/** Prints the failures, and returns the exit code. */
 export function reportFailures(failures: Failure[]): number {
   const code = report({ outcomes: [], failures });
   return failures.length === 1 ? failures[0]!.exitCode : code;

@@ -47,7 +47,9 @@ export async function savePins(
   await saveConfig(locations, (draft) => entries.forEach((entry) => putEntry(draft, entry)));
 }
 
-/** Without `spellings`, every entry. Returns whether there was one. */
+/**
+ * Removes the entries with these `spellings`, or else all of them. Returns whether there was one.
+ */
 export async function forgetPins(
   locations: Locations,
   spellings?: readonly Path[],

@@ -29,7 +29,7 @@ export function isBackupMount({ point }: Mount): boolean {
   return BACKUP_MOUNT.test(point);
 }
 
-/** Of any instance of ramcache. */
+/** Whether `mount` belongs to a pin, of this or any other instance of ramcache. */
 export function isPinMount(mount: Mount): boolean {
   return viewedPin(mount) !== undefined || mount.source.startsWith(barrierSource("")) ||
     isBackupMount(mount);

@@ -10,7 +10,7 @@ import type { Size } from "./size.ts";
 
 export interface Problem {
   at: KeyPath;
-  /** It ends with what to do. */
+  /** The message ends with what to do. */
   message: string;
 }
 
@@ -94,7 +94,7 @@ function reviewHugeSizes(config: Config, totalRamBytes: number): Problem[] {
   });
 }
 
-/** All but the paths, which only those who use them can judge. */
+/** Reviews every value but the paths, which only the code that uses them can judge. */
 export function reviewValues(config: Config, document: Document, totalRamBytes: number): Problem[] {
   return [
     ...reviewGlobs(config),

@@ -34,7 +34,10 @@ function behindLinks(file: Path): Path {
   );
 }
 
-/** On the directory, since the file is replaced. Anyone who can read that can lock it: hence the limit. */
+/**
+ * Locks the directory, since the file itself is replaced. Anyone who can read the directory can
+ * hold that lock, so the wait has a limit.
+ */
 function lockEdits(file: Path): Fd {
   const directory = open(dirname(file), O.RDONLY | O.DIRECTORY);
   for (const began = performance.now(); !directory.tryLock("exclusive"); sleepSync(10)) {
@@ -87,7 +90,9 @@ export function previewConfig(place: Place): Draft {
   return withFile(place, readDraft);
 }
 
-/** For a command that saves only after other work, which it would otherwise do in vain. */
+/**
+ * Throws if the config could not be saved, so that a command need not do its other work in vain.
+ */
 export function checkEditable(place: Place): void {
   withFile(place, (file) => {
     readDraft(file);

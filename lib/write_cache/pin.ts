@@ -84,7 +84,7 @@ import { createView, fillRamDisk } from "./view/view.ts";
 const MAX_FULLNESS_FOR_NEW_PIN = 0.8;
 
 export interface PinRequest {
-  /** Absolute. */
+  /** The path is absolute. */
   path: Path;
   origin: PinOrigin;
   areaBytes: number;
@@ -94,17 +94,19 @@ export interface PinRequest {
   scratch?: boolean;
   /** Subdirectories that stay on the disk, by their paths from the top of the pin. */
   except?: readonly Path[];
-  /** The pin's own time between checkpoints. Null has a pin that exists go by the config again. */
+  /**
+   * The pin's own time between checkpoints. With null, an existing pin goes by the config again.
+   */
   intervalSeconds?: number | null;
   /** Files that services which are stopped now had open for writing, and will open again. */
   reopened?: readonly Path[];
 }
 
 export interface PinResult {
-  /** With symbolic links resolved. */
+  /** The path has its symbolic links resolved. */
   path: Path;
   alreadyPinned: boolean;
-  /** Of a new pin. */
+  /** Only a new pin has this. */
   ram?: RamDiskUse;
   record: PinRecord;
   warnings: string[];
@@ -156,9 +158,11 @@ function makeStoreAndRamDisk(locations: Locations, record: PinRecord, directory:
   using beside = record.storeIsInside ? undefined : openExactly(record.home, AS_DIRECTORY);
   using store = createStore(beside ?? directory, record);
   restoreTimes(record, directory);
-  Object.assign(record, identifyStore(record, store)); // saved with the next phase
+  // The store's identity reaches the disk with the record's next phase.
+  Object.assign(record, identifyStore(record, store));
   reserveSpace(store);
-  syncFilesystem(store); // the slow part of the flush, while no barrier is up
+  // Most of the flush is done now, while no barrier keeps programs waiting.
+  syncFilesystem(store);
   if (record.storeIsInside) bindDisk(locations, record.id, directory);
   createRamDisk(locations, record.id, store, hasHoles(record.copy?.filesystem));
   applyLimits(locations, new Map([[record.id, true]]));
@@ -202,7 +206,7 @@ function warnOfLargeFile(
   ];
 }
 
-/** Returns warnings. */
+/** Puts the view in the place of the disk copy, behind a barrier. Returns warnings. */
 function switchOver(
   context: Context,
   stack: MountStack,
@@ -217,8 +221,10 @@ function switchOver(
     const warnings = checkOtherMounts(place, readMounts(), listMountNamespaces());
     waitForUsers(users, waitMs);
     refuseWatchers(candidate.watches);
-    syncFilesystem(target); // checkpoints build on the disk copy
-    waitForUsers(users, waitMs); // an open(2) that was under way when the barrier came down
+    // Checkpoints build on the disk copy, so it has to be durable.
+    syncFilesystem(target);
+    // An open(2) that was under way when the barrier came down may only now have finished.
+    waitForUsers(users, waitMs);
     fillRamDisk(context, stack.record, target);
     mountView(context, stack, candidate);
     return warnings;
@@ -264,7 +270,8 @@ function makePin(
   refuseLastingWatchers(watches);
   using _lock = lockPin(context, record.id);
   createRecord(locations, record);
-  newPinsLock.close(); // the record keeps other pins out from here on, and the disk may hang
+  // From here on the record keeps other pins out, and a disk that hangs must not hold the lock.
+  newPinsLock.close();
   try {
     enterArea(locations, record.id, areaBytes, mount.id);
     shareConfigFile(locations);
@@ -295,7 +302,7 @@ function makePin(
   }
 }
 
-/** What a pin is cannot be changed while it is mounted. */
+/** A mounted pin keeps its kind and its exceptions, whatever a later request asks for. */
 function warnOfDifferences(request: PinRequest, earlier: PinRecord): string[] {
   const isExcepted = (path: Path) => earlier.except?.some((it) => isWithin(path, it));
   const differences = [
@@ -339,7 +346,8 @@ function pinResolved(context: Context, request: PinRequest, path: Path): PinResu
         recovered,
       };
     }
-    newPins.close(); // whoever is emptying the earlier pin needs it
+    // A keeper that is emptying the earlier pin needs this lock to pin it anew.
+    newPins.close();
     using _lock = lockPin(context, earlier.id);
     const current = readRecord(recordFile(locations, earlier.id));
     if (current === undefined) continue;

@@ -6,9 +6,6 @@ import { vmTest } from "../system/rig/vm.ts";
 const ENGINES = ["docker.io", "docker-cli", "docker-compose", "podman", "crun"];
 const VOLUME = "/var/lib/docker/volumes/store/_data";
 const STATE = "/var/lib/ramcache-controller";
-const IS_FILLING = `import json, sys
-pin = next(pin for pin in json.load(sys.stdin)["pins"] if pin["path"] == "/srv/side")
-sys.exit(pin["data_bytes"] < 0.75 * (pin["data_bytes"] + pin["free_bytes"]))`;
 const DOCKER_SETTINGS = { bridge: "none", iptables: false, ip6tables: false, "live-restore": true };
 
 /** It notes each start and each orderly end in its volume, under its own name. */
@@ -69,6 +66,10 @@ function assertSeesPin(vm, name, point) {
     `^ramcache:.* ${point} `,
     "/proc/mounts",
   );
+}
+
+function untilNoNote(vm) {
+  return vm.until("the note has gone", async () => !/containers/.test(await vm.run("ls", STATE)));
 }
 
 function start(vm, engine, name, volume, ...options) {
@@ -168,20 +169,17 @@ vmTest(
     });
 
     await step("a pin that fills is emptied by restarting its container", async () => {
-      await vm.sh("rm /srv/side/life");
-      await vm.sh(
-        `until grep -q "start pod" /srv/side/life; do
-           head -c 8M /dev/urandom >/tmp/piece; mv /tmp/piece "$(mktemp -u /srv/side/fill.XXXXXX)"
-           if ramcache status --json | python3 -c "$1"; then break; fi
-         done 2>/dev/null`,
-        IS_FILLING,
-      );
+      const { pins } = JSON.parse((await vm.attempt(["ramcache", "status", "--json"])).stdout);
+      const room = pins.find(({ path }) => path === "/srv/side").free_bytes;
+      await vm.sh('cd /srv/side; rm life; fallocate -l "$1" fill.gz', Math.round(0.75 * room));
       await assertLives(vm, "/srv/side", "pod", "end start");
       assert.equal(await isPinned(vm, "/srv/side"), true);
     });
 
     await step("a shutdown ends the containers, and keeps their last words", async () => {
-      await vm.sh("rm -f /srv/side/life /srv/side/fill.* /srv/a/life");
+      await untilNoNote(vm);
+      await vm.run("docker", "rm", "idle"); // Its policy would start it at the boot.
+      await vm.sh("rm -f /srv/side/life /srv/side/fill.gz /srv/a/life");
       await vm.reboot();
       await assertLives(vm, "/srv/a", "web", "end start");
       await assertLives(vm, "/srv/side", "pod", "end");
@@ -198,10 +196,7 @@ vmTest(
       await vm.kill();
       await vm.boot();
       await vm.until("it runs", async () => (await running(vm, "docker")).join() === "web");
-      await vm.until(
-        "the note has gone",
-        async () => !/containers/.test(await vm.run("ls", STATE)),
-      );
+      await untilNoNote(vm);
     });
   },
 );

@@ -80,6 +80,7 @@ paths: |
   /srv/rrd = flush
   /var/lib/dpkg/updates = flush
   /srv/tmp/ = drop
+  /srv/rrd = drop
   /srv/apt
   /srv/typo = flsuh
 `,

@@ -97,6 +97,7 @@ const OMV_INSTEAD: readonly (readonly [RegExp, string])[] = [
 
 function addOpenMediaVaultPath(settings: ToolSettings, line: string): void {
   const [path = "", mode = "drop"] = line.split(/[ \t]*=[ \t]*/, 2);
+  if (settings.pins.includes(path)) return; // The plugin, too, goes by the first line for a path.
   if (/^\/var\/lib\/dpkg(\/|$)/.test(path)) {
     return settings.omit(line, "after a power cut it would not match the package database");
   }

@@ -26,7 +26,7 @@ export class ToolSettings {
   omitted: { what: string; instead: string }[] = [];
   /** The file itself says that the tool is not to run. */
   isDisabled = false;
-  /** In place of the tool's usual way. */
+  /** How to turn the tool off, where this file calls for another way than the usual one. */
   turnOff?: string;
 
   omit(what: string, instead: string): void {
@@ -50,7 +50,7 @@ export interface Tool {
   parse(text: string, file: Path): ToolSettings;
   /** A clause: "run `…` and reboot". Never a way that skips its own write-back. */
   turnOff: string;
-  /** Those that start it at boot. */
+  /** The units that start it at boot. */
   units?: readonly string[];
   /** The directories that it has in RAM now, as far as the mount table tells. */
   mounted?(mounts: readonly Mount[]): Path[];

@@ -42,7 +42,7 @@ export class Busy extends Failure {
   }
 }
 
-/** As the user sees it. */
+/** A Busy, worded as the sentence that the user sees. */
 export class DirectoryBusy extends Failure {
   constructor(message: string, readonly path: Path, readonly busy: Busy) {
     super(message, EXIT.busy);
@@ -72,7 +72,7 @@ function describeHold({ pid, how, writes, path }: FileUse, directory: Path): str
   return `${nameProcess(pid)} ${use[how]}`;
 }
 
-/** Empty if there are none. */
+/** Names the first few processes and what each holds. The text is empty if there are none. */
 export function describeHolds(holds: readonly FileUse[], directory: Path): string {
   const byProcess = [...Map.groupBy(holds, ({ pid }) => pid).values()];
   const named = byProcess.slice(0, MAX_NAMED)
@@ -84,11 +84,13 @@ export function describeHolds(holds: readonly FileUse[], directory: Path): strin
 /** The files of one copy of a directory: the disk's, or the pin's. */
 export interface UserQuery extends Pick<FileUseQuery, "device" | "mayBeMapped"> {
   path: Path;
-  /** For a copy that shares its device with other files. */
+  /** Tells the copy's files from others on the same device. */
   contains?(hold: FileUse): boolean;
 }
 
-/** They never look at what they map, and the read cache has them map files by the 100,000. */
+/**
+ * The read cache's workers never read what they map, so their many mappings are not even listed.
+ */
 const LOCKERS = ["vmtouch", RANGE_WORKER];
 
 export function findUsers({ path, device, mayBeMapped, contains }: UserQuery): FileUse[] {
@@ -96,7 +98,10 @@ export function findUsers({ path, device, mayBeMapped, contains }: UserQuery): F
   return holds.filter((hold) => hold.how === "socket" || (contains?.(hold) ?? true));
 }
 
-/** For a view that the kernel will not unmount, though `findUsers` has found nobody. */
+/**
+ * Looks harder for the cause, when the kernel will not unmount a view in which `findUsers` found
+ * nobody.
+ */
 export function explainHiddenUse({ path, device, contains }: UserQuery): Busy {
   const holds = findFileUses({ device, mayBeMapped: () => true })
     .filter((hold) => device !== undefined || contains!(hold));
@@ -164,7 +169,10 @@ export function withExceptionUsers(view: UserQuery, binds: readonly Mount[]): Us
   };
 }
 
-/** Those whom no barrier would make leave. Finding them first spares everyone else the wait. */
+/**
+ * Refuses if the directory has users that a barrier would not make leave. Finding them first spares
+ * other programs the wait.
+ */
 export function refuseLastingUsers(copy: UserQuery): void {
   const loop = loopBackingFiles().find(({ path }) => isWithin(path, copy.path));
   if (loop) {
@@ -176,7 +184,8 @@ export function refuseLastingUsers(copy: UserQuery): void {
     const step = `First run: sudo swapoff ${shellWord(swap)}`;
     throw new Busy(`${quote(swap)} is in use as swap`, true, [], step);
   }
-  // Not by open files: one that is opened again and again looks the same as one that stays open.
+  // Open files do not count here: one that is opened again and again looks the same as one that
+  // stays open.
   const earlier = findUsers(copy).filter(({ how }) =>
     how === "cwd" || how === "root" || how === "socket"
   );

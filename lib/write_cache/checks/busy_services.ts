@@ -27,7 +27,10 @@ import { containerProcessesAt } from "./busy_containers.ts";
 import { DirectoryBusy, nameProcess } from "./busy_processes.ts";
 import { usersOf } from "./known_users.ts";
 
-/** A process that has let go by then was only passing through, and the barrier sees to those. */
+/**
+ * A process that lets go of the directory within this time is not stopped: the barrier can wait for
+ * it.
+ */
 export const PASSING_MS = 300;
 
 export interface WaysOn {
@@ -129,7 +132,10 @@ function advise(failure: DirectoryBusy, plan: FreeingPlan, ways: WaysOn): Failur
   return new Failure([...lines, ways.withReboot ?? []].flat().join("\n"), EXIT.busy);
 }
 
-/** Some users show only once others have gone, so it goes on for as long as it finds new ones. */
+/**
+ * Repeats the work for as long as it finds more to stop, since some users show only once others
+ * have gone.
+ */
 async function tryUntilFree(
   work: () => Promise<Failure[]>,
   stopped: StoppedUnits,
@@ -170,7 +176,8 @@ export async function whileFree(
     await using _suspended = await suspendPaths(locations, paths);
     failures.push(...await tryUntilFree(work, stopped, ways));
   } catch (error) {
-    if (!(error instanceof Failure)) throw error; // our end starts them too
+    // After a bug, the end of this process lets the services and containers start.
+    if (!(error instanceof Failure)) throw error;
     failures.push(error instanceof SystemError ? new Failure(withNextStep(error)) : error);
   }
   const toStart = listedWithContainers(stopped.names, stopped.containers);

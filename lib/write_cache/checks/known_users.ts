@@ -10,7 +10,10 @@ import { type Mount, mountHolding, readMounts } from "../../linux/mounts/mount_t
 import { diskUsers, findUsers } from "./busy_processes.ts";
 import { findWatchers, watchesAmong, watchesOn } from "./watchers.ts";
 
-/** On the disk, a watch on something below the top would take a walk to find. */
+/**
+ * In a disk copy this finds only the watches on its top, since the others would take a walk of the
+ * tree.
+ */
 function watchersOf(path: Path, inode: bigint, mount: Mount): number[] {
   if (isPinMount(mount)) return findWatchers(watchesOn(mount));
   using top = open(path, O.PATH);

@@ -12,7 +12,10 @@ import { Refusal } from "../store/refusal.ts";
 import { checkContents, checkTarget, resolveTarget } from "./eligibility.ts";
 import { whySystemTree } from "./system_directories.ts";
 
-/** For an entry of pinned_paths, beside the `others`. What we may not look at counts as fine. */
+/**
+ * Says why `pin` would refuse an entry of pinned_paths, once the `others` are pinned. A directory
+ * that we may not look into counts as fine.
+ */
 export function predictRefusal(
   entry: PinnedPath,
   locations: Locations,
@@ -28,7 +31,7 @@ export function predictRefusal(
   return failure instanceof Refusal ? failure : undefined;
 }
 
-/** For an entry of auto_pin_roots. */
+/** Says why an entry of auto_pin_roots can have no effect, if that is so. */
 export function whyNothingToPinIn(root: Path): string | undefined {
   const mounts = readMounts().filter((mount) => !isPinMount(mount));
   const types = [mountHolding(root, mounts), ...mounts.filter(({ point }) => isWithin(point, root))]

@@ -2,12 +2,12 @@
 // what it held when it was pinned, so nothing that leads up to `recover` may depend on one.
 import type { Path } from "../../base/path.ts";
 
-/** These, and all below them. */
+/** Nothing in these trees can be pinned. */
 const TREES = [
   /^\/(bin|boot|dev|efi|lib(32|64|x32)?|proc|sbin|sys)(\/|$)/,
   /^\/usr(\/local)?\/(s?bin|lib(32|64|x32)|lib\/[^/]+-linux-[^/]+)(\/|$)/,
 ];
-/** Only these themselves. */
+/** These directories cannot be pinned, but what lies in them may be. */
 const PARENTS = [
   /^\/(|etc|home|opt|run|var|var\/lib)$/,
   /^\/usr(\/local)?(\/(etc|include|lib|libexec|share))?$/,
@@ -15,7 +15,9 @@ const PARENTS = [
 /** The places in which the system and applications have trees side by side, and a tree's name. */
 const NAMED_TREE = /^(?:\/etc|\/usr(?:\/local)?\/(?:etc|lib|share))\/([^/]+?)(?:\.d)?(?:\/|$)/;
 
-/** The named trees that are no application's own, by what depends on them. Also as NAME.d. */
+/**
+ * The names of the trees that belong to the system, by what depends on them. NAME.d counts as NAME.
+ */
 const SYSTEM_NAMES = {
   "booting": `
     systemd init inittab runit s6 sv runlevels conf default sysconfig udev modprobe modules-load

@@ -35,13 +35,16 @@ function journalInodesOn(device: number): bigint[] {
   }) ?? [];
 }
 
-/** For a pin, whose mount has a device of its own. */
+/** Matches the watches in a pin, whose mount has a device of its own. */
 export function watchesOn({ device }: Mount): WatchFilter {
   const harmless = journalInodesOn(device);
   return (watch) => watch.device === device && !harmless.includes(watch.inode);
 }
 
-/** For the disk copy at `top`. Each subvolume of btrfs numbers its inodes by itself. */
+/**
+ * Matches the watches in the disk copy at `top`. Each subvolume of btrfs numbers its inodes by
+ * itself.
+ */
 export function watchesAmong(inodes: ReadonlySet<bigint>, top: Fd, mount: Mount): WatchFilter {
   const isOnDisk = watchesOn(mount);
   const subvolume = mount.type === "btrfs"
@@ -64,7 +67,7 @@ export function findWatchers(filter: WatchFilter): number[] {
   return listProcesses().filter((pid) => watchesOf(pid, () => isOurs(pid)).some(filter));
 }
 
-/** For behind a barrier, where nobody should be kept waiting for a second look. */
+/** Refuses at the first look, because programs are waiting at the barrier meanwhile. */
 export function refuseWatchers(filter: WatchFilter): void {
   const pids = findWatchers(filter);
   if (pids.length === 0) return;

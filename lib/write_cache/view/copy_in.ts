@@ -32,7 +32,10 @@ import { bindForRsync, rsyncIn } from "./rsync.ts";
 
 const QUIETLY = O.RDONLY | O.NOATIME | O.NONBLOCK;
 
-/** Before the barrier comes down. Programs then wait for a copy from the cache, not from the disk. */
+/**
+ * Reads the target into the page cache before the barrier comes down, so that programs later wait
+ * only for a copy from RAM.
+ */
 export function prepareCopy(context: Context, record: PinRecord, target: Fd): void {
   bindForRsync(context.locations, record, target);
   const tick = ticker(context, record.path, "copying");
@@ -70,7 +73,10 @@ function copySparseFiles(
   }
 }
 
-/** rsync knows no flags, not every attribute, and access times only in its later versions. */
+/**
+ * Copies what rsync leaves out: inode flags, some attributes and, in its early versions, access
+ * times.
+ */
 function copyMetadata(target: Fd, copy: Fd, path: Path, stat: Stat): void {
   const isOpenable = stat.kind === "file" || stat.kind === "directory";
   using from = openEntry(target, path, isOpenable ? QUIETLY : O.PATH);
@@ -89,7 +95,8 @@ export function copyIn(context: Context, record: PinRecord, target: Fd): void {
   const tick = ticker(context, record.path, "copying");
   ensureDirectory(paths.upper, 0o700);
   using upper = open(paths.upper, AS_DIRECTORY);
-  removeTreeAt(upper, basename(paths.copy)); // of an earlier try
+  // An earlier try may have left a part of the copy.
+  removeTreeAt(upper, basename(paths.copy));
   const found = [...walk(target, record)];
   copySparseFiles(target, found, upper, basename(paths.copy), tick);
   try {
@@ -104,12 +111,13 @@ export function copyIn(context: Context, record: PinRecord, target: Fd): void {
     copyMetadata(target, copy, path, stat);
   }
   const stamps = new Stamps(record);
-  // In a pass of its own, because a file with several names gets a new ctime from each.
+  // This needs a pass of its own, because a file with several names gets a new ctime from each.
   const listing = found.values().map(({ path, stat }) => {
     const { inode, birthNs, ctimeNs } = statEntry(copy, path)!;
     const inRam = { inode: `${inode}`, birthNs: `${birthNs}`, ctimeNs: `${ctimeNs}` };
     return { path, stamp: stamps.strict(stat), ...inRam };
   });
   writeListing(locations, record, listing);
-  sleepSync(CLOCK_TICK_MS); // so that any change gives another ctime
+  // After one tick of the clock, any change gives a file another ctime.
+  sleepSync(CLOCK_TICK_MS);
 }

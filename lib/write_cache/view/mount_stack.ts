@@ -70,7 +70,7 @@ export class MountStack implements MountPoint, Disposable {
     return viewAt < 0 ? own.length : viewAt;
   }
 
-  /** From now on, whoever comes by path waits. */
+  /** Puts a barrier on top, at which every program that looks the path up has to wait. */
   cover(barrier: Barrier): void {
     using mount = barrier.newMount();
     // A dead barrier left below ours would show for an instant when ours goes.

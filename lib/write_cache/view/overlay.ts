@@ -13,10 +13,10 @@ import { isMountPoint, ramPaths } from "../store/ram_area.ts";
 import type { PinRecord } from "../store/records.ts";
 import { Refusal } from "../store/refusal.ts";
 
-/** Needs no escaping in a mount option, and is short enough for one. */
+/** Such a path needs no escaping in a mount option, and is short enough for one. */
 const PLAIN_PATH = /^[\w./-]{1,200}$/;
 
-// Spelled out, because the defaults differ by distribution.
+// Every option is spelled out, because the defaults differ by distribution.
 const OVERLAY_OPTIONS = {
   redirect_dir: "on", // or renaming a directory fails with EXDEV
   index: "on", // or hard links come apart; it also makes the kernel refuse a second mount
@@ -25,7 +25,7 @@ const OVERLAY_OPTIONS = {
   xino: "on", // one st_dev for everything in the directory
 };
 
-/** Undefined while an earlier overlay of the same layers lives on anywhere. */
+/** Returns undefined while an earlier overlay of the same layers lives on anywhere. */
 export function createOverlay(
   locations: Locations,
   id: string,
@@ -37,7 +37,8 @@ export function createOverlay(
   using work = open(paths.work, O.PATH);
   const spell = (file: Fd) => PLAIN_PATH.test(file.path!) ? file.path! : file.procPath;
   const layers = { lowerdir: lower.procPath, upperdir: spell(upper), workdir: spell(work) };
-  // fsync would only move pages from RAM to RAM. The kernel leaves a mark that bars a second mount.
+  // The overlay is volatile, since an fsync would only move pages from RAM to RAM. The kernel then
+  // leaves a mark in the work directory that bars the next mount, so that is removed first.
   const volatile = kernelIsAtLeast(5, 10) ? { volatile: true } as const : undefined;
   using scratch = unless(["ENOENT"], () => open(join(paths.work, "work"), AS_DIRECTORY));
   if (scratch) removeTreeAt(scratch, "incompat" as Path);
@@ -49,7 +50,10 @@ export function createOverlay(
   throw new Refusal("the overlay cannot keep hard links here", "Pin it with --copy");
 }
 
-/** Older kernels take a lower layer only from an attached mount. A copy needs only its flags. */
+/**
+ * Opens the disk copy on an attached mount, since older kernels take no other as a lower layer. A
+ * copy pin needs only the flags of that mount, and so gets its store's home.
+ */
 export function openLowerLayer(locations: Locations, record: PinRecord): Fd {
   const bind = ramPaths(locations, record.id).disk;
   using home = open(isMountPoint(bind) ? bind : record.home, O.RDONLY | O.DIRECTORY);

@@ -23,7 +23,10 @@ export function rsyncReaches(locations: Locations, { id }: PinRecord, target: Fd
   return lower !== undefined && identityOf(lower) === identityOf(fstat(target));
 }
 
-/** An rsync outlives a ramcache that is killed. */
+/**
+ * An rsync outlives a ramcache that is killed, so each run holds a lock that the next one waits
+ * for.
+ */
 export function waitForRsync(locations: Locations, { id }: PinRecord): void {
   using lock = unless(["ENOENT"], () => open(ramPaths(locations, id).rsyncLock));
   lock?.lock("exclusive");
@@ -36,7 +39,7 @@ function rsync(locations: Locations, record: PinRecord, way: "in" | "back", flag
   runSync(["flock", toText(rsyncLock), requireProgram("rsync"), "--quiet", ...flags, ...ends]);
 }
 
-/** All that is not in RAM yet. */
+/** Copies whatever is not in RAM yet. */
 export function rsyncIn(locations: Locations, record: PinRecord): void {
   rsync(locations, record, "in", [
     ...["--archive", "--hard-links", "--numeric-ids", "--ignore-existing", "--inplace"],
@@ -44,7 +47,7 @@ export function rsyncIn(locations: Locations, record: PinRecord): void {
   ]);
 }
 
-/** Only data, into files that exist. It writes just the blocks that differ. */
+/** Writes data into files that exist on the disk, and only the blocks that differ. */
 export function rsyncBack(locations: Locations, record: PinRecord, files: readonly Path[]): void {
   const { rsyncList } = ramPaths(locations, record.id);
   // Without "./", a name that starts with "#" or ";" is taken for a comment.

@@ -13,7 +13,10 @@ import { Busy, nameProcess } from "../checks/busy_processes.ts";
 import { exceptionMounts, mountBelowPin, placeOf, visiblePaths } from "../checks/other_mounts.ts";
 
 const RESTRICTIONS = ["ro", "noexec", "nosuid", "nodev"];
-/** systemd sets the others on mounts that it only passes by, so they tell nothing of its intent. */
+/**
+ * Only these restrictions show a sandbox's intent: systemd sets the others on mounts that it merely
+ * passes.
+ */
 const DELIBERATE = ["ro", "noexec"];
 
 /** The directory, as some processes see it. */
@@ -22,7 +25,7 @@ interface Sight {
   path: Path;
   top: Mount;
   mounts: Mount[];
-  /** The restrictions that it has there, and not here. */
+  /** The restrictions that the mount has for those processes, and not for us. */
   flags: string[];
 }
 
@@ -67,7 +70,7 @@ export class Sandboxes {
 
   constructor(readonly path: Path) {}
 
-  /** Before the top mount changes. */
+  /** Notes the sandboxes' restrictions. Call it before the top mount changes. */
   remember(): void {
     for (const sight of sightsOf(this.path).filter(({ flags }) => flags.length > 0)) {
       const key = `${sight.pids[0]} ${sight.path}`;
@@ -76,7 +79,7 @@ export class Sandboxes {
     }
   }
 
-  /** After it has changed. */
+  /** Puts those restrictions on the new top mount. */
   restore(): void {
     this.#sights.forEach(restrict);
   }

@@ -21,7 +21,8 @@ function makeLayers({ locations }: Context, record: PinRecord, directory: Fd): v
   const paths = ramPaths(locations, record.id);
   for (const path of [paths.upper, paths.work]) ensureDirectory(path, 0o700);
   using upper = open(paths.upper, AS_DIRECTORY);
-  if (record.storeIsInside) makeNodeAt(upper, record.storeName, "char", 0); // a whiteout
+  // A whiteout hides the store from programs.
+  if (record.storeIsInside) makeNodeAt(upper, record.storeName, "char", 0);
   // The overlay's root shows the upper directory's metadata.
   const xattrs = portableXattrs(readXattrs(directory));
   const node = describe(fstat(directory), xattrs, readFlags(directory) & COPIED_UP);
@@ -50,7 +51,9 @@ export function fillRamDisk(context: Context, record: PinRecord, target: Fd): vo
   else makeLayers(context, record, target);
 }
 
-/** It is attached nowhere yet. Undefined while an earlier view is still in use somewhere. */
+/**
+ * Returns a view that is attached nowhere yet, or undefined while an earlier one is still in use.
+ */
 export function createView(
   locations: Locations,
   record: PinRecord,
