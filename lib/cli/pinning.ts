@@ -13,7 +13,7 @@ import { sizeInBytes } from "../config/size.ts";
 import { readMemInfo } from "../linux/memory/meminfo.ts";
 import { WEAKNESSES } from "../protocol/ram_kinds.ts";
 import { pinsUnitIsActive } from "../systemd/service.ts";
-import { type WaysOn, whileFree } from "../write_cache/checks/busy_services.ts";
+import { type WaysOn, withPathsFreed } from "../write_cache/checks/busy_services.ts";
 import {
   entryOf,
   resolveSettings,
@@ -187,7 +187,7 @@ export async function pinAll(
     return [...latestFailures.values()];
   };
   const ways = waysOn(entries, options);
-  const failures = await whileFree(locations, [...waiting.keys()], ways, pinWaiting);
+  const failures = await withPathsFreed(locations, [...waiting.keys()], ways, pinWaiting);
   await announceLimits(locations, results);
 
   const isBusy = ({ exitCode }: Failure) => exitCode === EXIT.busy;

@@ -13,7 +13,7 @@ import { PINS_UNIT, START_PINS_COMMAND } from "../systemd/pin_units.ts";
 import { readUnitState } from "../systemd/service.ts";
 import { CONTROLLER_UNIT } from "../systemd/units.ts";
 import { Busy, explainBusy, nameProcess } from "../write_cache/checks/busy_processes.ts";
-import { PASSING_MS, type WaysOn, whileFree } from "../write_cache/checks/busy_services.ts";
+import { PASSING_MS, type WaysOn, withPathsFreed } from "../write_cache/checks/busy_services.ts";
 import { usersOf } from "../write_cache/checks/known_users.ts";
 import {
   describeOtherLayout,
@@ -112,7 +112,7 @@ async function replace(
   await using journal = new AsyncDisposableStack();
   journal.use(await relinquishJournal(otherPins().map(({ path }) => path)));
   // No path is suspended: the other release's controller is stopped instead, or it might pin again.
-  const failures = await whileFree(STANDARD_LOCATIONS, [], ways, async () => {
+  const failures = await withPathsFreed(STANDARD_LOCATIONS, [], ways, async () => {
     const busy = findBusy(otherPins());
     if (busy.length > 0) return busy;
     if (await readUnitState()) await systemctl("stop");

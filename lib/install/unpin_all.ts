@@ -1,13 +1,13 @@
 // Uninstalling must not strand the data of a pin.
 import { EXIT, Failure } from "../base/errors.ts";
-import { quote } from "../base/escape.ts";
+import { quote, shellWord } from "../base/escape.ts";
 import { log } from "../base/output/log.ts";
 import { ROOT } from "../base/path.ts";
 import { type Locations, STANDARD_LOCATIONS, STATE_DIRECTORY } from "../config/locations.ts";
 import { unless } from "../linux/libc.ts";
 import { PINS_UNIT } from "../systemd/pin_units.ts";
 import { CONTROLLER_UNIT } from "../systemd/units.ts";
-import { whileFree } from "../write_cache/checks/busy_services.ts";
+import { withPathsFreed } from "../write_cache/checks/busy_services.ts";
 import { unpin } from "../write_cache/operations.ts";
 import { describeKept, showProgress } from "../write_cache/report.ts";
 import { listPins } from "../write_cache/status.ts";
@@ -23,12 +23,14 @@ function hasPins(locations: Locations = STANDARD_LOCATIONS): boolean {
   return found !== undefined && found.records.length + found.unreadable.length > 0;
 }
 
-/** Only the image's own system can merge its checkpoints, and it finds them by the list of pins. */
+/** A merge of the image's checkpoints needs its list of pins. */
 export function refusePurgingPins(image: TargetRoot): void {
   if (!hasPins({ ...STANDARD_LOCATIONS, stateDirectory: image.follow(STATE_DIRECTORY) })) return;
   throw new Failure(
     `Cannot purge ${quote(image.root)}: a directory that was pinned there is not written back. ` +
-      "Nothing has been removed. Boot it and uninstall there, or leave out --purge",
+      `Nothing has been removed. Leave out --purge, or first run: sudo ramcache recover --root ${
+        shellWord(image.root)
+      }`,
   );
 }
 
@@ -45,7 +47,7 @@ function unpinAll({ purge, restart }: WriteBackOptions): Promise<Failure[]> {
     withReboot:
       `Or run this, reboot, and uninstall then: sudo systemctl disable ${PINS_UNIT.name} ${CONTROLLER_UNIT.name}`,
   };
-  return whileFree(
+  return withPathsFreed(
     STANDARD_LOCATIONS,
     listPins(STANDARD_LOCATIONS).map(({ path }) => path),
     ways,

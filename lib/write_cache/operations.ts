@@ -35,7 +35,7 @@ export function asFailure(error: unknown, path: Path): Failure {
   return new Failure(`This is a bug in ramcache, met at ${quote(path)}.\n${cause}`);
 }
 
-/** The path as given comes first, since what is mounted there may not answer. */
+/** The path as given, and with its links resolved. The former comes first, since what is mounted there may not answer. */
 export function spellings(path: Path): Path[] {
   try {
     return [path, realPath(path)];

@@ -9,6 +9,7 @@ import { syncFilesystem } from "../linux/files/extents.ts";
 import { openExactly } from "../linux/files/resolve.ts";
 import { fstat, lstat } from "../linux/files/stat.ts";
 import { SystemError, unless } from "../linux/libc.ts";
+import type { Barrier } from "../linux/mounts/fuse_barrier.ts";
 import { type Mount, readMounts } from "../linux/mounts/mount_table.ts";
 import { listMountNamespaces } from "../linux/mounts/namespaces.ts";
 import { nextStepAfter } from "../linux/next_step.ts";
@@ -24,7 +25,6 @@ import {
   refuseLastingUsers,
   type UserQuery,
   waitForUsers,
-  whenFree,
 } from "./checks/busy_processes.ts";
 import { checkFit, chooseCopy, warnOfCopy } from "./checks/copy_choice.ts";
 import { checkContents, checkTarget, type Inventory, resolveTarget } from "./checks/eligibility.ts";
@@ -75,6 +75,7 @@ import {
 } from "./store/records.ts";
 import { Refusal } from "./store/refusal.ts";
 import { digestOf } from "./store/snapshot.ts";
+import { tryWithBarrier } from "./view/barrier_tries.ts";
 import { prepareCopy } from "./view/copy_in.ts";
 import { bindExceptions, makePlaceholders } from "./view/exceptions.ts";
 import { MountStack, viewOf } from "./view/mount_stack.ts";
@@ -177,13 +178,13 @@ function mountView(context: Context, stack: MountStack, candidate: Candidate): v
   if (view === undefined) throw new Busy("another program has got into its RAM disk");
   if (record.except) record.placeholders = makePlaceholders(locations, record, view);
   using disk = openLiveDisk(locations, record);
-  const pristine = digestOf(listStillLayer(context, record, disk, () => {}));
+  const digestWhenPinned = digestOf(listStillLayer(context, record, disk, () => {}));
   const nowNs = BigInt(Date.now() + 1) * 1_000_000n;
   updateRecord(locations, record, {
     phase: "pinned",
     pinnedAtEpoch: Date.now() / 1000,
     sealedAtNs: String(nowNs > newestCtimeNs ? nowNs : newestCtimeNs),
-    pristine,
+    digestWhenPinned,
   });
   noteCheckpoint(locations, record, { lastSyncEpoch: record.pinnedAtEpoch });
   stack.replaceBarrier(view, () => bindExceptions(locations, record, view));
@@ -211,10 +212,10 @@ function switchOver(
   context: Context,
   stack: MountStack,
   candidate: Candidate,
+  barrier: Barrier,
   waitMs: number,
 ): string[] {
   const { path, target, mount, users } = candidate;
-  using barrier = stack.newBarrier();
   try {
     stack.coverDirectory(barrier, target);
     const place = placeOf(path, mount, stack.record.except);
@@ -289,7 +290,10 @@ function makePin(
       prepareCopy(context, record, target);
     } else workingSet.checkFit(areaBytes, ram);
     using stack = new MountStack(record);
-    const warnings = whenFree((waitMs) => switchOver(context, stack, candidate, waitMs));
+    const warnings = tryWithBarrier(
+      stack,
+      (barrier, waitMs) => switchOver(context, stack, candidate, barrier, waitMs),
+    );
     noteLeftUnpinned(locations, path);
     const own = copy ? warnOfCopy(record, target) : warnOfLargeFile(largest, ram, areaBytes);
     using saved = openLiveDisk(locations, record);

@@ -1,4 +1,4 @@
-// Bringing one pin, in whatever state it was left, to one of two: mounted, or gone.
+// Finding the state in which a pin was left, and ending a pin that is no longer mounted.
 import { Failure } from "../base/errors.ts";
 import { quote } from "../base/escape.ts";
 import { basename, dirname, join, type Path, ROOT } from "../base/path.ts";
@@ -11,22 +11,21 @@ import { exists, readLink } from "../linux/files/fs.ts";
 import { openExactly } from "../linux/files/resolve.ts";
 import { fstat, identityOf } from "../linux/files/stat.ts";
 import { SystemError, unless } from "../linux/libc.ts";
-import { collectGarbage } from "../linux/memory/own_memory.ts";
 import { type Mount, mountHolding, readMounts } from "../linux/mounts/mount_table.ts";
 import { listMountNamespaces } from "../linux/mounts/namespaces.ts";
 import { withNextStep } from "../linux/next_step.ts";
 import { checkpoint } from "./checkpoint/checkpoint.ts";
-import { Busy, diskUsers, explainBusy, waitForUsers, whenFree } from "./checks/busy_processes.ts";
+import { Busy, diskUsers, explainBusy, waitForUsers } from "./checks/busy_processes.ts";
 import { busyNamespace } from "./checks/other_mounts.ts";
-import { finish } from "./merge/finish.ts";
-import { kindOf } from "./merge/kinds.ts";
-import type { Checkpointed, PinKind } from "./merge/pin_kind.ts";
+import { endPin } from "./merge/finish.ts";
+import { beginRecovery, hasConflict, newMerge, setAside, summaryOfPlan } from "./merge/merge.ts";
+import type { Checkpointed } from "./merge/pin_kind.ts";
 import { dataInLog } from "./merge/saved_state.ts";
 import { makeRoomForMerge, markDone, timesOf } from "./merge/write_back.ts";
 import { tendArea } from "./ram_disk/keepers.ts";
 import { SPILL } from "./ram_disk/ram_disk.ts";
 import { hasFailedAWrite } from "./ram_disk/write_errors.ts";
-import { type Context, type Tick, ticker } from "./store/context.ts";
+import type { Context, Tick } from "./store/context.ts";
 import { findPinnedDirectory, openDisk, type PartialDisk } from "./store/disk.ts";
 import { readFormat1 } from "./store/format1.ts";
 import type { Kept } from "./store/kept.ts";
@@ -38,6 +37,7 @@ import { findAreaHolding, hasLayers, isMountPoint, ramPaths } from "./store/ram_
 import { type PinRecord, recordFile, updateRecord } from "./store/records.ts";
 import { noteRollback } from "./store/rollbacks.ts";
 import { keepFailedPin, writeBackDetached } from "./unpin.ts";
+import { tryWithBarrier } from "./view/barrier_tries.ts";
 import { rebindExceptions } from "./view/exceptions.ts";
 import { isMountOf, mountsOf, MountStack, viewOf } from "./view/mount_stack.ts";
 import { openLowerLayer } from "./view/overlay.ts";
@@ -111,9 +111,8 @@ function behindBarrier<T>(record: PinRecord, directory: Fd, action: (stack: Moun
   using stack = new MountStack(record);
   const wasCovered = mountsOf(record).length > 0;
   const mounts = readMounts().filter((mount) => !isMountOf(record, mount));
-  const copy = diskUsers(record.path, fstat(directory).device, mountHolding(record.home, mounts));
-  return whenFree((waitMs) => {
-    using barrier = stack.newBarrier();
+  const users = diskUsers(record.path, fstat(directory).device, mountHolding(record.home, mounts));
+  return tryWithBarrier(stack, (barrier, waitMs) => {
     if (wasCovered) stack.cover(barrier);
     else {
       using visible = openExactly(record.path, O.PATH);
@@ -128,7 +127,7 @@ function behindBarrier<T>(record: PinRecord, directory: Fd, action: (stack: Moun
       stack.coverDirectory(barrier, visible);
     }
     try {
-      if (!wasCovered) waitForUsers(copy, waitMs);
+      if (!wasCovered) waitForUsers(users, waitMs);
       return action(stack);
     } catch (error) {
       if (!wasCovered && (error instanceof Busy || record.phase === "pinned")) stack.uncover();
@@ -172,7 +171,7 @@ function finishWithoutMerge(
   disk: PartialDisk,
 ): Kept | undefined {
   using stack = mountsOf(record).length > 0 ? new MountStack(record) : undefined;
-  return finish(context, record, disk, { stack, isResumed: true });
+  return endPin(context, record, disk, { stack, isResumed: true });
 }
 
 /** The log is the newer one, if a store has both formats. */
@@ -209,11 +208,11 @@ function restoreCheckpoint(
         quote(recordFile(context.locations, record.id)),
     );
   }
-  const tick = ticker(context, path, "merging");
+  const merge = newMerge(context, record, { ...disk, store });
   removeTreeAt(store, SPILL);
   removeNewLog(store);
   makeRoomForMerge(store);
-  let saved = readCheckpoint(context, record, store, tick);
+  let saved = readCheckpoint(context, record, store, merge.tick);
   const toEpoch = saved ? saved.epoch : Math.floor(record.pinnedAtEpoch);
   if (!saved) {
     markDone(context, record, directory);
@@ -225,27 +224,15 @@ function restoreCheckpoint(
       kept: finishWithoutMerge(context, record, disk),
     };
   }
-  const kind = kindOf(record);
-  const prepare = () => {
-    collectGarbage();
-    return directory &&
-      kind.prepareRecovery(context, record, { ...disk, directory, store }, saved!);
-  };
-  const begin = () => {
-    const beginMerge = prepare();
-    beginMerge?.();
-    return beginMerge !== undefined;
-  };
-  const canMerge = () => prepare() !== undefined;
-  const restored = canMerge() &&
+  const restored = !hasConflict(merge, saved) &&
     keepOut((stack): Outcome | undefined => {
-      if (!begin()) return undefined;
+      if (!beginRecovery(merge, saved!)) return undefined;
       saved = undefined; // it is large, and the plan has it now
       noteRollback(context.locations, { path, toEpoch });
-      return { path, result: "restored", toEpoch, kept: finish(context, record, disk, { stack }) };
+      return { path, result: "restored", toEpoch, kept: endPin(context, record, disk, { stack }) };
     });
   if (restored) return restored;
-  kind.setAside(context, record, { ...disk, store }, saved);
+  setAside(merge, saved);
   return { path, result: "set-aside", kept: finishWithoutMerge(context, record, disk) };
 }
 
@@ -262,12 +249,6 @@ function giveUpMerge(locations: Locations, record: PinRecord): never {
   );
 }
 
-/** The rest of a plan is large, and the merge reads it again. */
-function summaryOfPlan(record: PinRecord, store: Fd): ReturnType<PinKind["readPlan"]> {
-  const plan = kindOf(record).readPlan(store);
-  return plan && { aside: plan.aside, ignoresLog: plan.ignoresLog };
-}
-
 function resumeMerge(
   context: Context,
   record: PinRecord,
@@ -279,7 +260,7 @@ function resumeMerge(
   const plan = store && summaryOfPlan(record, store);
   if (store && !hasLayers(context.locations, record.id)) removeTreeAt(store, SPILL);
   if (!plan) return giveUpMerge(context.locations, record);
-  // Such a merge removed the log before it changed anything else.
+  // A merge that ignores the log removed it first, so this one has not changed anything yet.
   if (plan.ignoresLog && statIfThere(store, LOG)) {
     updateRecord(context.locations, record, { phase: "pinned" });
     return restoreCheckpoint(context, record, disk, keepOut);
@@ -287,9 +268,9 @@ function resumeMerge(
   if (!directory || plan.aside) {
     return { path, result: "set-aside", kept: finishWithoutMerge(context, record, disk) };
   }
-  const undisturbed = mountsOf(record).length > 0 && hasLayers(context.locations, record.id);
+  const hasStayedClosed = mountsOf(record).length > 0 && hasLayers(context.locations, record.id);
   const kept = keepOut(
-    (stack) => finish(context, record, disk, { stack, isResumed: true, undisturbed }),
+    (stack) => endPin(context, record, disk, { stack, isResumed: true, hasStayedClosed }),
   );
   return { path, result: "written-back", kept };
 }
@@ -303,7 +284,7 @@ export function undoPin(context: Context, record: PinRecord): void {
     finishWithoutMerge(context, record, disk);
     tendArea(context.locations);
   } catch (error) {
-    if (!(error instanceof Failure)) throw error; // `recover` will; the pin's own error matters more
+    if (!(error instanceof Failure)) throw error; // `recover` will finish this; the pin's own error matters more
   }
 }
 

@@ -38,7 +38,6 @@ import {
   type UserQuery,
   viewUsers,
   waitForUsers,
-  whenFree,
   withExceptionUsers,
 } from "./checks/busy_processes.ts";
 import {
@@ -53,9 +52,10 @@ import {
   watchesOn,
   type WatchFilter,
 } from "./checks/watchers.ts";
-import { finish } from "./merge/finish.ts";
-import { kindOf } from "./merge/kinds.ts";
+import { endPin } from "./merge/finish.ts";
+import { beginMerge, newMerge } from "./merge/merge.ts";
 import { NewerPages } from "./merge/newer_pages.ts";
+import type { Merge } from "./merge/pin_kind.ts";
 import { dataInLog } from "./merge/saved_state.ts";
 import { cancelMerge, makeRoomForMerge, markDone } from "./merge/write_back.ts";
 import { flushRamDisk, hasFailedAWrite, RamDiskFailed } from "./ram_disk/write_errors.ts";
@@ -69,15 +69,14 @@ import { type LogContents, readLog } from "./store/log_reader.ts";
 import { ramPaths } from "./store/ram_area.ts";
 import { type PinRecord, readRecord, recordFile } from "./store/records.ts";
 import { child, UPPER } from "./store/snapshot.ts";
+import { SlippedIn, tryWithBarrier } from "./view/barrier_tries.ts";
 import { bindExceptions, rebindExceptions, unbindExceptions } from "./view/exceptions.ts";
 import { MountStack, viewOf } from "./view/mount_stack.ts";
 import { refuseRulesOnPin } from "./view/sandboxes.ts";
 
-/** Each try leaves the view uncovered for an instant, in which someone may slip in. */
-const UNMOUNT_TRIES = 6;
-/** The plan and the stage of a merge, and a frame until its room comes back. */
+/** The room for the plan and the stage of a merge, and for one frame until its room comes back. */
 const MERGE_BYTES = { own: 1.5 * MiB, perEntry: KiB };
-/** Of a full disk's room. The files may need some of it before those pages give it back. */
+/** The shares of a full disk's room that are tried for the newer pages. The files may need the rest. */
 const SHARES_FOR_NEWER_PAGES = [1, 0.25, 0];
 /** Small files are tried with this much, even where MERGE_BYTES seems to leave nothing. */
 const LEAST_NEWER_BYTES = 256 * KiB;
@@ -99,33 +98,30 @@ function unmountView(
   { locations }: Context,
   stack: MountStack,
   barrier: Barrier,
-  copy: UserQuery,
+  users: UserQuery,
   watches: WatchFilter | undefined,
   waitMs: number,
 ): Fd {
-  using next = barrier.newMount();
-  let barrierIsBeneath = false;
-  for (let tries = 0; tries < UNMOUNT_TRIES; tries++) {
-    stack.cover(barrier);
-    try {
-      waitForUsers(copy, waitMs);
-      if (watches) refuseWatchers(watches);
-    } finally {
-      stack.uncover();
-    }
-    using cleanup = new DisposableStack();
-    cleanup.defer(() => rebindExceptions(locations, stack));
-    // Asked first, because a barrier that has been slid beneath cannot be pulled out again.
-    if (!unbindExceptions(stack.record) || isInUse(stack)) continue;
-    const spare = cleanup.use(cloneTop(stack));
-    barrierIsBeneath ||= attachBeneath(next, stack);
-    if (!tryUnmount(stack)) continue;
-    if (!barrierIsBeneath) attach(next, stack);
-    stack.sandboxes.restore();
-    cleanup.move();
-    return spare;
+  using next = barrier.newMount(); // now, to keep the view's uncovered instant short
+  stack.cover(barrier);
+  try {
+    waitForUsers(users, waitMs);
+    if (watches) refuseWatchers(watches);
+  } finally {
+    stack.uncover();
   }
-  throw explainHiddenUse(copy);
+  const slippedIn = () => new SlippedIn(() => explainHiddenUse(users));
+  using cleanup = new DisposableStack();
+  cleanup.defer(() => rebindExceptions(locations, stack));
+  // This is asked first, because a barrier that has been slid beneath cannot be pulled out again.
+  if (!unbindExceptions(stack.record) || isInUse(stack)) throw slippedIn();
+  const spare = cleanup.use(cloneTop(stack));
+  const barrierIsBeneath = attachBeneath(next, stack);
+  if (!tryUnmount(stack)) throw slippedIn();
+  if (!barrierIsBeneath) attach(next, stack);
+  stack.sandboxes.restore();
+  cleanup.move();
+  return spare;
 }
 
 /** The kernel refuses this while a file is open for writing, in any namespace. */
@@ -172,15 +168,14 @@ function lastSoundCheckpoint(
   }
 }
 
-/** For a disk that has no room for a last checkpoint beside the one that it has. */
-function beginMergeWithoutCheckpoint(context: Context, record: PinRecord, disk: Disk): void {
+/** Begins the merge on a disk that has no room for a last checkpoint beside the one that it has. */
+function beginMergeWithoutCheckpoint(merge: Merge, disk: Disk): void {
+  const { context, record, tick } = merge;
   const { locations } = context;
   const { store } = disk;
-  const tick = ticker(context, record.path, "merging");
   const paths = ramPaths(locations, record.id);
   using layers = open(paths.layers, AS_DIRECTORY);
   flushRamDisk(paths, layers);
-  const kind = kindOf(record);
   const top = record.copy ? child(UPPER, basename(paths.copy)) : UPPER;
   const isOnDisk = (path: Path) =>
     statEntry(disk.directory, path.slice(top.length + 1) as Path) !== undefined;
@@ -197,7 +192,7 @@ function beginMergeWithoutCheckpoint(context: Context, record: PinRecord, disk: 
       snapshot.entries.length * MERGE_BYTES.perEntry;
     const bytes = share > 0 ? Math.max(share * roomBytes, LEAST_NEWER_BYTES) : 0;
     try {
-      return kind.beginMerge(context, record, disk, newer.save(bytes));
+      return beginMerge(merge, newer.save(bytes));
     } catch (error) {
       const mayRetry = hasErrno(error, "ENOSPC", "EDQUOT") && bytes > 0;
       if (!mayRetry || !isStillPinned(context, record)) throw error;
@@ -206,18 +201,18 @@ function beginMergeWithoutCheckpoint(context: Context, record: PinRecord, disk: 
 }
 
 function beginLastMerge(context: Context, record: PinRecord, disk: Disk): void {
-  const tick = ticker(context, record.path, "merging");
+  const merge = newMerge(context, record, disk);
   makeRoomForMerge(disk.store);
   let log;
   try {
-    log = lastSoundCheckpoint(context, record, disk, tick);
+    log = lastSoundCheckpoint(context, record, disk, merge.tick);
   } catch (error) {
     if (!(error instanceof DiskFull)) throw error;
-    return beginMergeWithoutCheckpoint(context, record, disk);
+    return beginMergeWithoutCheckpoint(merge, disk);
   }
   if (log === undefined) return markDone(context, record, disk.directory);
   collectGarbage();
-  kindOf(record).beginMerge(context, record, disk, { ...log, ...dataInLog(log.frames) });
+  beginMerge(merge, { ...log, ...dataInLog(log.frames) });
 }
 
 /** A write of the record can fail and yet have happened. */
@@ -226,7 +221,7 @@ function isStillPinned({ locations }: Context, { id }: PinRecord): boolean {
 }
 
 /**
- * With a barrier on the directory and `view` attached nowhere. Whatever fails before the disk copy
+ * Writes a pin back that has a barrier on its directory, and whose `view` is attached nowhere. Whatever fails before the disk copy
  * is touched puts the view back. Returns what was kept, if anything was.
  */
 export function writeBackDetached(
@@ -255,7 +250,7 @@ export function writeBackDetached(
     throw error;
   }
   view.close();
-  return finish(context, record, disk, { stack });
+  return endPin(context, record, disk, { stack });
 }
 
 /** Returns what was kept, if anything was. */
@@ -264,7 +259,7 @@ export function unpinMounted(context: Context, record: PinRecord): Kept | undefi
   const view = viewOf(record, own)!;
   using disk = openLiveDisk(context.locations, record);
   using stack = new MountStack(record);
-  const copy = withExceptionUsers(
+  const users = withExceptionUsers(
     viewUsers(context.locations, record, view.device),
     exceptionMounts(view, own),
   );
@@ -278,7 +273,7 @@ export function unpinMounted(context: Context, record: PinRecord): Kept | undefi
   }
   collectGarbage();
   try {
-    refuseLastingUsers(copy);
+    refuseLastingUsers(users);
     refuseRemainingMounts((mounts) => remainingMounts(view, own, mounts)[0]);
     const watches = context.isShutdown ? undefined : watchesOn(view);
     if (watches) refuseLastingWatchers(watches);
@@ -286,10 +281,9 @@ export function unpinMounted(context: Context, record: PinRecord): Kept | undefi
       refuseRulesOnPin(record.path);
       refuseDuringBackup(record, disk);
     }
-    return whenFree((waitMs) => {
+    return tryWithBarrier(stack, (barrier, waitMs) => {
       stack.sandboxes.remember();
-      using barrier = stack.newBarrier();
-      using spare = unmountView(context, stack, barrier, copy, watches, waitMs);
+      using spare = unmountView(context, stack, barrier, users, watches, waitMs);
       return writeBackDetached(context, stack, disk, spare, view);
     });
   } catch (error) {

@@ -48,7 +48,7 @@ function fillingWarnings({ path, ram, isCopy, cannotEmpty }: PinInfo): Warning[]
   }];
 }
 
-/** Whoever tried has logged the cause. */
+/** These name no cause, since the process that tried the checkpoint has logged it. */
 function checkpointWarnings(pin: PinInfo): Warning[] {
   const [name, age] = [quote(pin.path), checkpointAge(pin)];
   if (pin.lastSyncError !== undefined) {
@@ -61,7 +61,7 @@ function checkpointWarnings(pin: PinInfo): Warning[] {
   return pin.isOverdue ? [{ text: `${overdue}; the last one is ${age} old`, detail: overdue }] : [];
 }
 
-/** Of mounted pins. Their paths are no secret: they are in everybody's mount table. */
+/** The warnings about mounted pins. Their paths are no secret: they are in everybody's mount table. */
 export function publicPinWarnings(pins: readonly PinInfo[], area: AreaUse | undefined): Warning[] {
   return [
     ...areaWarnings(area),

@@ -67,9 +67,9 @@ rootTest("a pin of this machine is left alone", async (rig) => {
 /** Adds a checkpoint to the log in `top`'s store, with a changed copy of the entry `upper/file`. */
 async function forge(top, change) {
   using store = open((await sh('echo "$1"/.ramcache-*', top)).trim(), AS_DIRECTORY);
-  const { snapshot, end, basis } = readLog(store, () => {});
+  const { snapshot, end, diskDigests } = readLog(store, () => {});
   using writer = new LogWriter(store, end);
-  writer.commit({ basis, changed: [change(snapshot.table.get("upper/file"))] });
+  writer.commit({ basis: diskDigests, changed: [change(snapshot.table.get("upper/file"))] });
 }
 
 async function pinWithOutside(rig) {

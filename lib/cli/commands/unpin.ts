@@ -1,7 +1,7 @@
 import { EXIT, Failure } from "../../base/errors.ts";
 import { shellWord } from "../../base/escape.ts";
 import type { Path } from "../../base/path.ts";
-import { type WaysOn, whileFree } from "../../write_cache/checks/busy_services.ts";
+import { type WaysOn, withPathsFreed } from "../../write_cache/checks/busy_services.ts";
 import { spellings, unpin as unpinDirectories } from "../../write_cache/operations.ts";
 import { waitForNeedlessKeepers } from "../../write_cache/ram_disk/keepers.ts";
 import { report } from "../../write_cache/report.ts";
@@ -60,7 +60,7 @@ export const unpin: CommandSpec<Options> = {
     refuseOtherLayout(locations);
     const context = commandContext(locations);
     const paths = path ? spellings(path).slice(-1) : listPins(locations).map(({ path }) => path);
-    const failures = await whileFree(locations, paths, waysOn(path, options), async () => {
+    const failures = await withPathsFreed(locations, paths, waysOn(path, options), async () => {
       const wasSaved = options.save && await forgetPins(locations, path && spellings(path));
       if (path) noteLeftUnpinned(locations, paths[0]!);
       const isPinned = listPins(locations).some((pin) => paths.includes(pin.path));

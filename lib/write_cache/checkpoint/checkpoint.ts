@@ -14,7 +14,7 @@ import { hasHadDirectLoop } from "../ram_disk/direct_loops.ts";
 import { flushRamDisk, RamDiskFailed } from "../ram_disk/write_errors.ts";
 import { type Context, type Tick, ticker } from "../store/context.ts";
 import type { Disk } from "../store/disk.ts";
-import { type Basis, LOG } from "../store/log_format.ts";
+import { type DiskDigests, LOG } from "../store/log_format.ts";
 import { type LogContents, readLog } from "../store/log_reader.ts";
 import { hasLog, type LogEnd, removeNewLog } from "../store/log_writer.ts";
 import { noteCheckpoint } from "../store/notes.ts";
@@ -86,11 +86,15 @@ function hasLinkWithoutBase({ catalog, names }: Layer): boolean {
 }
 
 /** A change to the disk copy, through a hard link from outside, would look like a conflict. */
-function currentBasis({ context, record, disk, isLast, tick }: Job, layer: Layer): Basis {
-  const { basis } = layer.catalog.state;
-  const stillHolds = basis && !isLast && !layer.hasNewShape && layer.names.count > FEW_NAMES &&
+function currentDiskDigests(
+  { context, record, disk, isLast, tick }: Job,
+  layer: Layer,
+): DiskDigests {
+  const { diskDigests } = layer.catalog.state;
+  const stillHolds = diskDigests && !isLast && !layer.hasNewShape &&
+    layer.names.count > FEW_NAMES &&
     !hasLinkWithoutBase(layer);
-  if (stillHolds) return basis;
+  if (stillHolds) return diskDigests;
   return noteDiskCopy(context.locations, record, disk, layer.names.snapshot(tick), tick);
 }
 
@@ -104,24 +108,24 @@ function save(job: Job, catalog: LogCatalog, { anew = false } = {}): true {
     const layer = capture(job, update);
     const hasPages = update.buffer.count > 0;
     const logBytes = statIfThere(store, LOG)?.size;
-    state.isPristine = logBytes === undefined && !hasPages &&
+    state.isAsPinned = logBytes === undefined && !hasPages &&
       (layer.hasChanged
-        ? digestOf(layer.names.snapshot(tick)) === record.pristine
-        : state.isPristine);
-    if (state.isPristine) return 0;
+        ? digestOf(layer.names.snapshot(tick)) === record.digestWhenPinned
+        : state.isAsPinned);
+    if (state.isAsPinned) return 0;
 
     if (layer.hasNewShape) state.hasFreedDeleted = false;
     update.flushPages();
-    const basis = currentBasis(job, layer);
+    const diskDigests = currentDiskDigests(job, layer);
     // A longer log has a commit from a killed checkpoint, which must not outlast this one.
-    const isSaved = !hasPages && !layer.hasChanged && basis.all === state.basis?.all &&
+    const isSaved = !hasPages && !layer.hasChanged && diskDigests.all === state.diskDigests?.all &&
       logBytes === state.end?.bytes;
     if (isSaved && !isLast) return 0;
     // The log builds on the disk copy, so what others have written there must be durable too.
     if (layer.newestBaseNs > BigInt(record.sealedAtNs!)) syncFilesystem(store);
     state.epoch = Math.floor(job.startEpoch);
     // Access times are worth a write only at the end of a pin.
-    const bytes = update.commit(basis, { relists: isLast });
+    const bytes = update.commit(diskDigests, { relists: isLast });
     if (!anew) state.lastBytes = bytes;
     return bytes;
   });

@@ -3,11 +3,11 @@
 import { syncFilesystem } from "../../linux/files/extents.ts";
 import type { Tick } from "../store/context.ts";
 import type { Disk } from "../store/disk.ts";
-import type { Basis } from "../store/log_format.ts";
+import type { DiskDigests } from "../store/log_format.ts";
 import type { PinRecord } from "../store/records.ts";
 import type { LogCatalog } from "./log_catalog.ts";
 import { LogUpdate } from "./log_update.ts";
-import { basisOf, planMerge, removeDeleted } from "./merge_plan.ts";
+import { digestDiskCopy, planMerge, removeDeleted } from "./merge_plan.ts";
 import { Names } from "./names.ts";
 
 /**
@@ -32,13 +32,13 @@ export function freeDeletedFiles(
     if (node.kind !== "whiteout") plan.deleted.delete(path);
   }
   if (plan.deletedBytes === 0 || plan.deleted.size === 0) return;
-  const commit = (basis: Basis | undefined) =>
+  const commit = (diskDigests: DiskDigests | undefined) =>
     catalog.transaction(() => {
       using update = new LogUpdate(store, catalog, tick);
-      update.commit(basis);
+      update.commit(diskDigests);
     });
   commit(undefined); // after a power cut from here on, the disk copy's changes are no conflict
   removeDeleted(directory, plan, tick);
   syncFilesystem(store);
-  commit(basisOf(directory, snapshot, tick));
+  commit(digestDiskCopy(directory, snapshot, tick));
 }

@@ -6,11 +6,11 @@ import { fstat } from "../../linux/files/stat.ts";
 import type { Tick } from "../store/context.ts";
 import type { Disk } from "../store/disk.ts";
 import { openEntry, readListing, saveListing, Stamps, statEntry } from "../store/listing.ts";
-import type { Basis } from "../store/log_format.ts";
+import type { DiskDigests } from "../store/log_format.ts";
 import type { PinRecord } from "../store/records.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { type BaseOpener, openBase } from "./contents.ts";
-import { basisOf } from "./merge_plan.ts";
+import { digestDiskCopy } from "./merge_plan.ts";
 
 /** A file's base is the one that it was copied from, whatever it is called by now. */
 function baseOpenerOfCopy(locations: Locations, record: PinRecord, disk: Disk): BaseOpener {
@@ -43,8 +43,8 @@ export function noteDiskCopy(
   disk: Disk,
   saved: Snapshot,
   tick: Tick,
-): Basis {
-  if (!record.copy) return basisOf(disk.directory, saved, tick);
+): DiskDigests {
+  if (!record.copy) return digestDiskCopy(disk.directory, saved, tick);
   saveListing(locations, record, disk.store);
   return { all: "the listing" };
 }

@@ -6,7 +6,7 @@ import { DatabaseSync, type SQLInputValue, type StatementSync } from "node:sqlit
 import { Failure, ignoring, messageOf } from "../../base/errors.ts";
 import { type Path, toText } from "../../base/path.ts";
 import { removeFile } from "../../linux/files/fs.ts";
-import type { Basis, Gap } from "../store/log_format.ts";
+import type { DiskDigests, Gap } from "../store/log_format.ts";
 import type { LogEnd } from "../store/log_writer.ts";
 
 const SCHEMA = `
@@ -59,7 +59,7 @@ const TABLES = ["inodes", "names", "removed", "contents", "chunks", "frames"];
 interface CatalogState {
   /** Undefined until there is a log. */
   end?: LogEnd;
-  basis?: Basis;
+  diskDigests?: DiskDigests;
   epoch?: number;
   gaps: Gap[];
   entriesFrom: number;
@@ -78,7 +78,7 @@ interface CatalogState {
   /** What the last checkpoint wrote to the log. */
   lastBytes: number;
   /** The layer is as it was when it was pinned. */
-  isPristine?: boolean;
+  isAsPinned?: boolean;
   /** No name has changed since the disk copy was rid of deleted files. */
   hasFreedDeleted?: boolean;
   /** The store's filesystem cannot punch holes. */

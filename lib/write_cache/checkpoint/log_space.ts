@@ -71,7 +71,7 @@ function moveOutOf(store: Fd, catalog: LogCatalog, regions: readonly Region[], t
     for (const { content, page, bytes } of update.livePagesOf(frames)) {
       update.table.log(content, page, bytes);
     }
-    return update.commit(catalog.state.basis, { relists: true });
+    return update.commit(catalog.state.diskDigests, { relists: true });
   });
   punchGaps(store, catalog);
   syncFilesystem(store); // freed blocks can be used again only after a commit

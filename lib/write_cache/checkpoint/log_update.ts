@@ -8,7 +8,7 @@ import { isOpenElsewhere } from "../../linux/files/lease.ts";
 import { startWriteBack } from "../../linux/files/page_cache.ts";
 import { hasErrno, SystemError } from "../../linux/libc.ts";
 import type { Tick } from "../store/context.ts";
-import { type Basis, type Changes, type Gap, LOG, type Run } from "../store/log_format.ts";
+import { type Changes, type DiskDigests, type Gap, LOG, type Run } from "../store/log_format.ts";
 import { LogReader, readPayload } from "../store/log_reader.ts";
 import { LogWriter } from "../store/log_writer.ts";
 import { PAGE } from "../store/pages.ts";
@@ -146,19 +146,19 @@ export class LogUpdate implements Disposable {
   }
 
   /** When this returns, the log has all that the catalog says, for good. Returns the bytes written. */
-  commit(basis: Basis | undefined, { relists = false } = {}): number {
+  commit(diskDigests: DiskDigests | undefined, { relists = false } = {}): number {
     const { state } = this.catalog;
     const startBytes = state.end?.bytes ?? 0;
     this.flushPages();
     this.#writeEntries(relists);
     const gaps = this.#findGaps();
     const end = this.#log.commit({
-      basis,
+      basis: diskDigests,
       epoch: state.epoch,
       gaps,
       entriesFrom: state.entriesFrom,
     });
-    Object.assign(state, { end, basis, gaps });
+    Object.assign(state, { end, diskDigests, gaps });
     return end.bytes - startBytes;
   }
 

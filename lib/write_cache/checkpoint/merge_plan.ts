@@ -8,7 +8,7 @@ import { fstat, lstat, type Stat } from "../../linux/files/stat.ts";
 import { unless } from "../../linux/libc.ts";
 import type { Tick } from "../store/context.ts";
 import { findByHandle } from "../store/disk.ts";
-import type { Basis } from "../store/log_format.ts";
+import type { DiskDigests } from "../store/log_format.ts";
 import {
   child,
   filesOf,
@@ -39,7 +39,7 @@ export interface MergePlan {
   /** By inode: files that give way to the disk's version, which is newer or has been cut short. */
   superseded: PackedSet;
   /** Differs if anything that the merge would touch has changed. */
-  basis: Required<Basis>;
+  diskDigests: Required<DiskDigests>;
   /** The base of a file other than a log is not what that was compared with. */
   hasChangedBase: boolean;
 }
@@ -95,7 +95,7 @@ class Survey {
     this.#isListed = new Uint8Array(lastRow + 1);
   }
 
-  run(): Required<Basis> {
+  run(): Required<DiskDigests> {
     this.#examineRemovals(this.#matchDirectories());
     for (const { handle, node } of this.snapshot.linked) {
       this.tick();
@@ -240,9 +240,18 @@ export function planMerge(
     if (stat && isSame) noteIfExpendable(stat);
   }
   const survey = new Survey(directory, snapshot, tick, onRemoval, onLinked);
-  const basis = survey.run();
+  const diskDigests = survey.run();
   const { moved, sources } = survey;
-  return { moved, sources, expendable, deleted, deletedBytes, superseded, basis, hasChangedBase };
+  return {
+    moved,
+    sources,
+    expendable,
+    deleted,
+    deletedBytes,
+    superseded,
+    diskDigests,
+    hasChangedBase,
+  };
 }
 
 /** The inodes that have a name in the pin. */
@@ -250,7 +259,7 @@ export function namedInodes({ entries }: Snapshot): PackedSet {
   return new PackedSet(entries.values().map(({ node }) => node.inode));
 }
 
-export function basisOf(directory: Fd, snapshot: Snapshot, tick: Tick): Basis {
+export function digestDiskCopy(directory: Fd, snapshot: Snapshot, tick: Tick): DiskDigests {
   return new Survey(directory, snapshot, tick).run();
 }
 
@@ -260,14 +269,14 @@ export function basisOf(directory: Fd, snapshot: Snapshot, tick: Tick): Basis {
  */
 export function planRecovery(
   directory: Fd,
-  { snapshot, basis }: { snapshot: Snapshot; basis: Basis | undefined },
+  { snapshot, diskDigests }: { snapshot: Snapshot; diskDigests: DiskDigests | undefined },
   sealedAtNs: bigint,
   tick: Tick,
 ): MergePlan | undefined {
   const plan = planMerge(directory, snapshot, { sealedAtNs }, tick);
   if (plan.hasChangedBase) return undefined;
-  if (basis === undefined || plan.basis.all === basis.all) return plan;
-  if (plan.basis.withoutLogs !== basis.withoutLogs) return undefined;
+  if (diskDigests === undefined || plan.diskDigests.all === diskDigests.all) return plan;
+  if (plan.diskDigests.withoutLogs !== diskDigests.withoutLogs) return undefined;
   return planMerge(directory, snapshot, { sealedAtNs, distrustsLogs: true }, tick);
 }
 

@@ -22,12 +22,6 @@ import { areaPath } from "../store/ram_layout.ts";
 import type { PinRecord } from "../store/records.ts";
 
 export const MAX_NAMED = 3;
-/**
- * How long each try keeps newcomers waiting while those inside finish. One of those may itself be
- * waiting at the barrier, for a second file, so the barrier opens between tries.
- */
-const WAIT_MS = [100, 100, 200, 600];
-const BETWEEN_TRIES_MS = 100;
 export const LASTING_MS = 300;
 
 export class Busy extends Failure {
@@ -206,18 +200,6 @@ export function waitForUsers(copy: UserQuery, limitMs: number): void {
     if (late) throw new Busy(describeHolds(holds, copy.path), false, pidsOf(holds));
     sleepSync(5);
   }
-}
-
-export function whenFree<T>(attempt: (waitMs: number) => T): T {
-  for (const waitMs of WAIT_MS.slice(0, -1)) {
-    try {
-      return attempt(waitMs);
-    } catch (error) {
-      if (!(error instanceof Busy) || error.lasting) throw error;
-      sleepSync(BETWEEN_TRIES_MS);
-    }
-  }
-  return attempt(WAIT_MS.at(-1)!);
 }
 
 /** Turns a bare reason into the sentence that the user sees. */

@@ -164,7 +164,7 @@ async function tryUntilFree(
  * Runs `work` with the read cache and journald kept off `paths`, and again if --restart can free what
  * it found busy. Returns what has failed in the end, services that did not start again included.
  */
-export async function whileFree(
+export async function withPathsFreed(
   locations: Locations,
   paths: readonly Path[],
   ways: WaysOn,

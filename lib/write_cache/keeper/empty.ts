@@ -2,7 +2,7 @@
 import { EXIT, Failure, failureOf } from "../../base/errors.ts";
 import { quote, shellWord } from "../../base/escape.ts";
 import { sleepSync } from "../../base/sleep.ts";
-import { whileFree } from "../checks/busy_services.ts";
+import { withPathsFreed } from "../checks/busy_services.ts";
 import { canBeExcepted } from "../checks/exceptions.ts";
 import { filesBeingWritten } from "../checks/known_users.ts";
 import type { Outcome, Results } from "../operations.ts";
@@ -77,7 +77,7 @@ export async function emptyPin(context: Context, step: EmptyStep): Promise<Empti
     withRestart: `sudo ramcache unpin --restart ${word} && sudo ramcache pin --restart ${word}`,
     withReboot: "Or end the programs that use it: it is emptied as soon as it is free.",
   };
-  result.failures = await whileFree(locations, [record.path], ways, () => {
+  result.failures = await withPathsFreed(locations, [record.path], ways, () => {
     result.hasRestarted = lastFailure?.exitCode === EXIT.busy; // or there would be no second try
     lastFailure = failureOf(() => {
       if (result.outcomes.length === 0) result.outcomes.push(writeBack());

@@ -12,8 +12,8 @@ import { noteKept } from "../store/kept_list.ts";
 import { removeNote } from "../store/notes.ts";
 import { type PinRecord, removeRecord } from "../store/records.ts";
 import type { MountStack } from "../view/mount_stack.ts";
-import { kindOf } from "./kinds.ts";
-import type { MergeAttempt } from "./update_files.ts";
+import { runMerge } from "./merge.ts";
+import type { MergeAttempt } from "./pin_kind.ts";
 import { removeStore } from "./write_back.ts";
 
 export interface MergeAccess extends Partial<MergeAttempt> {
@@ -21,19 +21,19 @@ export interface MergeAccess extends Partial<MergeAttempt> {
   stack: MountStack | undefined;
 }
 
-/** Returns what was kept, if anything was. */
-export function finish(
+/** Runs what is left of the merge, and removes store, RAM and record. Returns the kept directory, if any. */
+export function endPin(
   context: Context,
   record: PinRecord,
   disk: PartialDisk,
-  { stack, isResumed = false, undisturbed = false }: MergeAccess,
+  { stack, isResumed = false, hasStayedClosed = false }: MergeAccess,
 ): Kept | undefined {
   try {
     hideFromBackups(record, disk.store);
     if (disk.store) removeTreeAt(disk.store, DISK_LIST); // the disk copy is about to differ from it
     if (record.phase === "detaching" || record.phase === "placing") {
       collectGarbage(); // the merge reads its plan anew
-      kindOf(record).runMerge(context, record, disk, { isResumed, undisturbed });
+      runMerge(context, record, disk, { isResumed, hasStayedClosed });
     }
   } catch (error) {
     if (!(error instanceof Failure)) throw error;

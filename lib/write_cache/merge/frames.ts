@@ -16,17 +16,26 @@ import { type Frame, LOG, nextPageAt } from "../store/log_format.ts";
 import { readPayload } from "../store/log_reader.ts";
 import { applyTimes } from "../store/metadata.ts";
 import { PAGE } from "../store/pages.ts";
+import { updateRecord } from "../store/records.ts";
 import type { Entry, Node, Rows } from "../store/snapshot.ts";
+import type { Merge } from "./pin_kind.ts";
 import { NEWER_PAGES, type SavedData } from "./saved_state.ts";
 
-/** With less than this free, room is given back. */
+/** With less than this free, the room of written frames is given back. It is enough for a few frames. */
 const LOW_SPACE_BYTES = 4 * MiB;
 
 export interface FrameProgress {
   /** How many frames are on the disk for good. The store may no longer have them. */
   framesDone: number;
-  /** Without this, no room is given back. */
+  /** Records the count durably. Without this function, no room is given back. */
   noteFramesDone?(count: number): void;
+}
+
+export function frameProgress({ context: { locations }, record }: Merge): FrameProgress {
+  return {
+    framesDone: record.framesDone ?? 0,
+    noteFramesDone: (framesDone) => updateRecord(locations, record, { framesDone }),
+  };
 }
 
 /** The parts of one file that a frame holds. `at` is in the frame's payload, unless it is a hole. */
@@ -77,7 +86,7 @@ export class SavedPages {
     return log === undefined || (unless(["EOPNOTSUPP"], probe) ?? false);
   }
 
-  /** Unless it `isFirst`, what lies between the frames that are left has gone already. */
+  /** Punches the written frames out. The first call also punches what lies between the remaining ones. */
   #giveBack(framesDone: number, progress: FrameProgress, isFirst: boolean): void {
     flushDisk(this.store);
     progress.noteFramesDone!(framesDone);
@@ -124,7 +133,7 @@ export class SavedPages {
         }
       }
     }
-    // What follows from RAM needs the room, and no repetition may put older pages over it.
+    // The data that comes from RAM next needs the room, and a repeated merge must not write older pages over it.
     if (progress.noteFramesDone && this.data.onlyInRam.size > 0) {
       this.#giveBack(count, progress, isFirst);
     }

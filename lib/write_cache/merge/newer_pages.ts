@@ -145,7 +145,9 @@ export class NewerPages {
       this.#savedSizes[index] = earlier.size;
       this.#hasEarlier[index] = 1;
     };
-    for (const { node } of filesOf(saved)) inherit(node, node, (now) => this.#isAsOld(now, node));
+    for (const { node } of filesOf(saved)) {
+      inherit(node, node, (now) => this.#isSameFile(now, node));
+    }
     // A file that has replaced another starts from that, as if it had been rewritten.
     for (const { path, node } of filesOf(saved)) inherit(node, table.get(path), () => true);
   }
@@ -162,8 +164,11 @@ export class NewerPages {
     }
   }
 
-  /** Inode numbers are used again. A birth after the last change means that the clock was set back. */
-  #isAsOld(entry: Entry, earlier: Node): boolean {
+  /**
+   * Whether the file is the one that the checkpoint knew, and not a new one with the same inode number.
+   * A birth after its last change means that the clock was set back.
+   */
+  #isSameFile(entry: Entry, earlier: Node): boolean {
     using file = this.#open(entry);
     const { birthNs = 0n, ctimeNs } = fstat(file);
     return birthNs <= BigInt(earlier.ctimeNs) || birthNs > ctimeNs;
@@ -198,7 +203,7 @@ export class NewerPages {
     }
   }
 
-  /** Those in which a file differs from its base, and that the log does not have. */
+  /** The pages in which a file differs from its base, and that the log does not have. */
   *#newerPagesOf(index: number): Generator<{ page: number; bytes: Uint8Array | undefined }> {
     const entry = this.#files.at(index);
     const { node } = entry;
@@ -213,7 +218,7 @@ export class NewerPages {
     }
   }
 
-  /** By file: 1 if its changes get no room. Those with an earlier version come first, and small ones. */
+  /** By file: 1 if its changes get no room. Room goes first to files with an earlier version, and to small ones. */
   #leaveOut(roomBytes: number): Uint8Array {
     const [sizes, hasEarlier] = [this.#newerBytes, this.#hasEarlier];
     const leftOut = new Uint8Array(sizes.length);

@@ -1,4 +1,5 @@
 // On a full disk, keeping a file that the pin has replaced for as long as the new one is only in RAM.
+import { sum } from "../../base/numbers.ts";
 import { PackedSet } from "../../base/packed_map.ts";
 import type { Path } from "../../base/path.ts";
 import { hasErrno } from "../../linux/libc.ts";
@@ -10,7 +11,7 @@ import type { SavedData } from "./saved_state.ts";
  * `bytesAt` gives the room of a file that the merge would delete, and `check` throws if the merge does
  * not fit without so many bytes.
  */
-export function spareReplaced(
+export function chooseReplacedToKeep(
   { replacements }: SavedData,
   entries: Iterable<Entry>,
   bytesAt: (path: Path) => number | undefined,
@@ -24,7 +25,7 @@ export function spareReplaced(
   found.sort((a, b) => a.bytes - b.bytes);
   for (;; found.length = Math.floor(found.length / 2)) {
     try {
-      check(found.reduce((sum, { bytes }) => sum + bytes, 0));
+      check(sum(found.map(({ bytes }) => bytes)));
       return new PackedSet(found.map(({ inode }) => inode));
     } catch (error) {
       if (found.length === 0 || !hasErrno(error, "ENOSPC", "EDQUOT")) throw error;

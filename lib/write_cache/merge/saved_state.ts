@@ -3,6 +3,7 @@ import * as v from "valibot";
 import { PackedMap, PackedSet } from "../../base/packed_map.ts";
 import { join, type Path } from "../../base/path.ts";
 import type { Fd } from "../../linux/fd.ts";
+import { removeTreeAt } from "../../linux/files/beneath.ts";
 import { truncate } from "../../linux/files/extents.ts";
 import { fstat } from "../../linux/files/stat.ts";
 import { type FrameList, newFrameList } from "../store/live_frames.ts";
@@ -11,6 +12,10 @@ import { readRows, type RowSink, rowSink, writeRows } from "../store/row_file.ts
 import type { Entry, Node, Snapshot } from "../store/snapshot.ts";
 
 export const PLAN_FILE = "merge.plan" as Path;
+/** An overlay's plan in formats 1 and 2. */
+export const JSON_PLAN_FILE = "merge.json" as Path;
+/** The directory in the store where files wait for their place. */
+export const STAGE = "stage" as Path;
 /** The file in the store that holds `newerFrames`. */
 export const NEWER_PAGES = "newer.pages" as Path;
 
@@ -26,7 +31,7 @@ export interface SavedData {
    */
   onlyInRam: PackedMap<string, number>;
   /**
-   * By inode: those of them that have one name, under which the last checkpoint showed the disk copy's
+   * By inode: the files of `onlyInRam` that have one name, under which the last checkpoint showed the disk copy's
    * file. That file is kept until the new one is durable, and stays if the new one is lost.
    */
   replacements: PackedSet;
@@ -44,7 +49,7 @@ export function dataInLog(frames: FrameList = newFrameList()): SavedData {
   return { frames, newerFrames: newFrameList(), onlyInRam: new PackedMap(), replacements };
 }
 
-/** From the fields of a plan of format 2. `files` are those of that plan. */
+/** Reads the fields of a plan of format 2. `files` are those of that plan. */
 export function dataOfFormat2(
   { source, frames }: { source: string; frames: v.InferOutput<typeof FRAME>[] },
   files: Iterable<Entry>,
@@ -71,6 +76,11 @@ export function writePlanFile(
   });
 }
 
+/** Removes the plan and the stage of a merge that has not begun. */
+export function unstage(store: Fd): void {
+  for (const name of [PLAN_FILE, JSON_PLAN_FILE, STAGE]) removeTreeAt(store, name);
+}
+
 export function readPlanFile<T extends object>(
   store: Fd,
   schema: v.GenericSchema<unknown, T>,
@@ -88,8 +98,8 @@ export function readPlanFile<T extends object>(
 }
 
 /**
- * For a file whose latest changes went with RAM. Its frames do not have the zeros at its end, and what
- * lies past that end may be from before a truncation.
+ * Gives a file whose latest changes went with RAM its size at the last checkpoint. Its frames do not have
+ * the zeros at its end, and what lies past that end may be from before a truncation.
  */
 export function finishLostFile(file: Fd, { inode, size }: Node, data: SavedData): void {
   if (data.ignoresLog) return; // such a plan knows no sizes

@@ -3,14 +3,7 @@ import { PackedMap, type PackedSet, textCodec } from "../../base/packed_map.ts";
 import type { Path } from "../../base/path.ts";
 import { type Fd, O, open } from "../../linux/fd.ts";
 import { readXattrs } from "../../linux/files/attributes.ts";
-import {
-  inParent,
-  linkAt,
-  makeDirectoryAt,
-  makeNodeAt,
-  makeSymlinkAt,
-  openBeneath,
-} from "../../linux/files/beneath.ts";
+import { inParent, linkAt, openBeneath } from "../../linux/files/beneath.ts";
 import { truncate } from "../../linux/files/extents.ts";
 import { fstat } from "../../linux/files/stat.ts";
 import { writeFromLog } from "../merge/copy/data.ts";
@@ -20,7 +13,7 @@ import { copyData } from "../store/file_data.ts";
 import { refusalKeeper } from "../store/kept.ts";
 import { openEntry } from "../store/listing.ts";
 import type { FrameList } from "../store/live_frames.ts";
-import { applyMetadata } from "../store/metadata.ts";
+import { applyMetadata, createNode } from "../store/metadata.ts";
 import {
   child,
   describePlainly,
@@ -68,11 +61,7 @@ export class NewTree {
   }
 
   #make(path: Path, node: Node): void {
-    inParent(this.store, child(REBUILT, path), (parent, name) => {
-      if (node.kind === "directory") makeDirectoryAt(parent, name);
-      else if (node.kind === "symlink") makeSymlinkAt(parent, name, node.target!);
-      else if (node.kind !== "whiteout") makeNodeAt(parent, name, node.kind, node.device ?? 0);
-    });
+    inParent(this.store, child(REBUILT, path), (parent, name) => createNode(parent, name, node));
     this.#made.set(path, node);
   }
 

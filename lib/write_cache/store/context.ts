@@ -107,7 +107,7 @@ export function waitForEmptyings(context: Context): void {
   }
 }
 
-/** The padding overwrites a longer number. It only informs, so a full disk stops nothing. */
+/** Writes our pid, padded to overwrite a longer one. The pid only informs, so a full disk stops nothing. */
 export function notePid(lock: Fd): void {
   unless(["ENOSPC"], () => lock.writeAll(`${Deno.pid}`.padEnd(8) + "\n"));
 }

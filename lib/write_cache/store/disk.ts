@@ -100,7 +100,7 @@ function findDirectory(
   return undefined;
 }
 
-/** For reading, without touching its access time. */
+/** The flags that open a target for reading, without touching its access time. */
 function flagsForTarget(isFile: boolean): number {
   return isFile ? O.RDONLY | O.NOATIME | O.NONBLOCK : AS_DIRECTORY;
 }
@@ -118,7 +118,7 @@ export function identifyTarget(record: PinRecord, target: Fd): Partial<PinRecord
   const { birthNs, uid } = fstat(target);
   if (!usesHandles(record)) return hasOwners(record.copy!.filesystem) ? { ownerUid: uid } : {};
   const directoryHandle = handleOf(target);
-  openHandle(target, directoryHandle, O.PATH).close(); // unpin depends on being allowed to
+  openHandle(target, directoryHandle, O.PATH).close(); // fail now if handles are forbidden, since unpin needs them
   return { directoryHandle, directoryBirthNs: birthNs?.toString() };
 }
 

@@ -14,7 +14,7 @@ export function hasOwners(type: string | undefined): boolean {
   return !OWNERLESS.includes(type ?? "");
 }
 
-/** Without them a spill file would take all its room at once. */
+/** Without holes a spill file would take all its room at once. */
 export const hasHoles = hasOwners;
 
 export function hasFileHandles(type: string): boolean {

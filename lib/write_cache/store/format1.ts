@@ -10,7 +10,7 @@ import { ensureDirectoryAt, openBeneath, statIfThere } from "../../linux/files/b
 import { punchHole, truncate, writeAt } from "../../linux/files/extents.ts";
 import { unless } from "../../linux/libc.ts";
 import type { Tick } from "./context.ts";
-import type { Basis } from "./log_format.ts";
+import type { DiskDigests } from "./log_format.ts";
 import { xattrsSchema } from "./node.ts";
 import { loadSnapshot, type Snapshot, STORED_SNAPSHOT } from "./snapshot.ts";
 import { readFromStore } from "./stored_files.ts";
@@ -68,7 +68,7 @@ function applyPatches(store: Fd, { generation, patches, contents }: Manifest, ti
 export function readFormat1(
   store: Fd,
   tick?: Tick,
-): { snapshot: Snapshot; basis: Basis } | undefined {
+): { snapshot: Snapshot; diskDigests: DiskDigests } | undefined {
   const manifest = readFromStore(store, MANIFEST, { versions: [1], schema: SCHEMA });
   if (manifest === undefined) return undefined;
   if (tick) applyPatches(store, manifest, tick);
@@ -77,5 +77,5 @@ export function readFormat1(
     node.object = contents[node.inode]?.object;
     node.xattrs = { ...inherited[node.inode], ...node.xattrs };
   }
-  return { snapshot: loadSnapshot(snapshot), basis: { all: basis } };
+  return { snapshot: loadSnapshot(snapshot), diskDigests: { all: basis } };
 }

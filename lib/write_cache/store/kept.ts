@@ -65,7 +65,7 @@ export function publishKept(home: Fd, store: Fd | undefined, id: string): Kept |
 }
 
 /** What the first step of a merge has kept counts only once the merge is sure to happen. */
-export function adoptKept(stage: Fd, store: Fd): void {
+export function takeKeptFromStage(stage: Fd, store: Fd): void {
   if (!statIfThere(stage, KEPT)) return;
   using from = ensureDirectoryAt(stage, KEPT);
   using to = ensureDirectoryAt(store, KEPT); // it may hold "unsaved" already
@@ -88,7 +88,7 @@ export function emptyKept(store: Fd, part: KeptPart): void {
   openKept(store, part).close();
 }
 
-function freeName(directory: Fd, wanted: string): Path {
+function unusedName(directory: Fd, wanted: string): Path {
   let name = wanted as Path;
   for (let n = 2; statIfThere(directory, name); n++) {
     name = `${wanted.slice(0, MAX_STEM_BYTES)}.${n}` as Path;
@@ -99,29 +99,29 @@ function freeName(directory: Fd, wanted: string): Path {
 /** Moves the disk's version of `path`, which is `name` in `parent`, out of a merge's way. */
 export function keepFile(store: Fd, parent: Fd, name: Path, path: Path): void {
   using directory = openKept(store, "disk", path.split("/").slice(0, -1));
-  renameAt(parent, name, directory, freeName(directory, name));
+  renameAt(parent, name, directory, unusedName(directory, name));
 }
 
 /** Moves `name` in `parent` to the kept directory, where it is called `keptName`. */
 export function keepFormer(store: Fd, parent: Fd, name: Path, keptName: Path): void {
   using directory = openKept(store, "former");
-  renameAt(parent, name, directory, freeName(directory, keptName));
+  renameAt(parent, name, directory, unusedName(directory, keptName));
 }
 
 /** An entry as `nodesOf` gives it, with its path in the pin if it has one. */
-export function inPin({ path, node }: Entry): Entry {
+export function withPathInPin({ path, node }: Entry): Entry {
   const name = isWithin(path, UPPER) ? path.slice(UPPER.length + 1) : `inode.${node.inode}`;
   return { path: name as Path, node };
 }
 
 export function keepCopy(store: Fd, part: KeptPart, file: Fd, entry: Entry, tick: Tick): void {
-  keepCopyAs(store, part, file, inPin(entry).path, tick);
+  keepCopyAs(store, part, file, withPathInPin(entry).path, tick);
 }
 
 /** A copy that fails is removed, so that trying again does not fill the disk. */
 export function keepCopyAs(store: Fd, part: KeptPart, file: Fd, path: Path, tick: Tick): void {
   using directory = openKept(store, part, path.split("/").slice(0, -1));
-  const name = freeName(directory, basename(path));
+  const name = unusedName(directory, basename(path));
   using copy = openAt(directory, name, O.RDWR | O.CREAT | O.EXCL);
   const { size } = fstat(file);
   try {
@@ -189,7 +189,7 @@ export function refusalKeeper(store: Fd, { path, node }: Entry): OnRefused {
 }
 
 export function keepList(store: Fd, part: "rebuilt" | "incomplete", files: Iterable<Entry>): void {
-  keepNames(store, part, Array.from(files, (file) => inPin(file).path));
+  keepNames(store, part, Array.from(files, (file) => withPathInPin(file).path));
 }
 
 export function keepNames(store: Fd, part: "rebuilt" | "incomplete", paths: readonly Path[]): void {

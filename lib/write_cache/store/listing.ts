@@ -56,7 +56,7 @@ export class Listing {
     if (!this.#firstRows.has(listed.inode)) this.#firstRows.set(listed.inode, row);
   }
 
-  /** Under its first name. */
+  /** The entry of an inode in RAM, under its first name. */
   ofInode(inode: string): Listed | undefined {
     const row = this.#firstRows.get(inode);
     if (row === undefined) return undefined;
@@ -169,7 +169,7 @@ function readFormat2(store: Fd): Listing {
   return listing;
 }
 
-/** From the store if RAM is lost, or has failed. */
+/** Reads the listing from RAM, or from the store if RAM is lost or has failed. */
 export function readListing(locations: Locations, record: PinRecord, store: Fd): Listing {
   const file = inRam(locations, record);
   return ignoring(Failure, () => read(file, file)) ??

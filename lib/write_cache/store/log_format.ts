@@ -45,8 +45,8 @@ const RUN = v.object({
 export type Run = v.InferOutput<typeof RUN>;
 
 /** Digests of what a merge would touch on the disk: of all of it, and of all but its logs. */
-const BASIS = v.object({ all: v.string(), withoutLogs: v.optional(v.string()) });
-export type Basis = v.InferOutput<typeof BASIS>;
+const DISK_DIGESTS = v.object({ all: v.string(), withoutLogs: v.optional(v.string()) });
+export type DiskDigests = v.InferOutput<typeof DISK_DIGESTS>;
 
 /** How the layer differs from the frame before. Paths are as `nodesOf` gives them. */
 const CHANGES = v.object({ removed: v.array(pathSchema), changed: v.array(ENTRY) });
@@ -57,8 +57,8 @@ const GAP = v.tuple([wholeNumber, wholeNumber]);
 export type Gap = v.InferOutput<typeof GAP>;
 
 const COMMIT = v.object({
-  /** Absent while ramcache itself is removing files from the disk copy. */
-  basis: v.optional(BASIS),
+  /** The disk copy's digests. They are absent while ramcache itself is removing files from that. */
+  basis: v.optional(DISK_DIGESTS),
   /** It has all that was written before this time. Format 2 does not say. */
   epoch: v.optional(v.pipe(v.number(), v.minValue(0), v.maxValue(LATEST_EPOCH))),
   gaps: v.optional(v.array(GAP), []),

@@ -1,4 +1,5 @@
 import { crc32 } from "node:zlib";
+import { sum } from "../../base/numbers.ts";
 import { parseStored, UnreadableFile } from "../../base/stored.ts";
 import { MiB } from "../../base/units.ts";
 import { type Fd, O, openAt } from "../../linux/fd.ts";
@@ -9,8 +10,8 @@ import { unpack, unpackJson } from "./compressed.ts";
 import type { Tick } from "./context.ts";
 import { type FrameList, FrameStack } from "./live_frames.ts";
 import {
-  type Basis,
   type Commit,
+  type DiskDigests,
   type Frame,
   FRAME_HEADER_BYTES,
   FRAME_INDEX,
@@ -43,7 +44,7 @@ interface LastCheckpoint {
 
 export interface LogContents {
   snapshot: Snapshot;
-  basis: Basis | undefined;
+  diskDigests: DiskDigests | undefined;
   epoch?: number;
   /** In order, with only the runs that nothing later replaces. */
   frames: FrameList;
@@ -85,7 +86,7 @@ interface Found {
 }
 
 function pagesIn(index: FrameIndex): number {
-  return "runs" in index ? index.runs.reduce((pages, { count }) => pages + count, 0) : 0;
+  return "runs" in index ? sum(index.runs.map(({ count }) => count)) : 0;
 }
 
 function asFrame({ index, offset, length }: Found): Frame | undefined {
@@ -235,7 +236,7 @@ export function readLog(store: Fd, tick: Tick): LogContents | undefined {
   if (!isLayer(nodes)) throw damaged(file, last.start);
   return {
     snapshot: snapshotOf(nodes),
-    basis: last.commit.basis,
+    diskDigests: last.commit.basis,
     epoch: last.commit.epoch,
     frames: frames.live(nodes),
     end: { id: reader.id, bytes: last.end },

@@ -1,6 +1,6 @@
 import { type Path, pathBytes } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
-import { type Fd, O, open } from "../../linux/fd.ts";
+import { type Fd, O, open, openAt } from "../../linux/fd.ts";
 import { kernelIsAtLeast } from "../../linux/features.ts";
 import {
   changeOwner,
@@ -10,7 +10,12 @@ import {
   setXattr,
   type Xattrs,
 } from "../../linux/files/attributes.ts";
-import { NOT_THERE } from "../../linux/files/beneath.ts";
+import {
+  makeDirectoryAt,
+  makeNodeAt,
+  makeSymlinkAt,
+  NOT_THERE,
+} from "../../linux/files/beneath.ts";
 import { changeMode, diskSpace } from "../../linux/files/fs.ts";
 import { FLAG, readFlags, setFlags } from "../../linux/files/inode_flags.ts";
 import { fstat } from "../../linux/files/stat.ts";
@@ -18,7 +23,7 @@ import { hasErrno, type SystemError, unless } from "../../linux/libc.ts";
 import { openEntry } from "./listing.ts";
 import type { Entry, Node } from "./snapshot.ts";
 
-/** Those that a program can see and remove through the overlay. */
+/** The attributes that a program can see and remove through the overlay. */
 const REMOVABLE = /^(user\.|system\.posix_acl_|trusted\.(?!overlay\.)|security\.(?!selinux$))/;
 /** The attributes that ext4 holds. */
 const PORTABLE = /^(user|trusted|security)\.|^system\.posix_acl_/;
@@ -28,7 +33,7 @@ const GROUP_BITS = 0o070;
 const ACL = { headerBytes: 4, entryBytes: 8, owningGroup: 4 };
 
 export const SET_ID = 0o6000;
-/** They forbid what the merge does, so they are set last. */
+/** These flags forbid what the merge does, so they are set last. */
 export const PROTECTING: number = FLAG.immutable | FLAG.appendOnly;
 const NEVER_INHERITED = PROTECTING | FLAG.topDirectory;
 
@@ -77,6 +82,14 @@ export function tryOrRefuse(
   }
 }
 
+/** Makes an inode of the node's kind, with no data or metadata yet. vfat makes a file only by `open`. */
+export function createNode(parent: Fd, name: Path, node: Node): void {
+  if (node.kind === "directory") makeDirectoryAt(parent, name);
+  else if (node.kind === "file") openAt(parent, name, O.WRONLY | O.CREAT | O.EXCL).close();
+  else if (node.kind === "symlink") makeSymlinkAt(parent, name, node.target!);
+  else if (node.kind !== "whiteout") makeNodeAt(parent, name, node.kind, node.device ?? 0);
+}
+
 export function changeFlags(file: Fd, change: (flags: number) => number): void {
   using readable = open(file.procPath, O.RDONLY | O.NOATIME);
   setFlags(readable, change(readFlags(readable)));
@@ -99,7 +112,7 @@ export function readInheritance(directory: Fd): Inheritance {
   return { flags: readFlags(directory), compression: readXattrs(directory)[BTRFS_COMPRESSION] };
 }
 
-/** For a file that is still empty: no-COW cannot be set later. */
+/** Gives a new file its directory's flags. It must still be empty, since no-COW cannot be set later. */
 export function inherit(file: Fd, { kind }: Node, { flags, compression }: Inheritance): void {
   const barred = NEVER_INHERITED | (kind === "directory" ? 0 : FLAG.directorySync);
   unless(["EOPNOTSUPP", "EINVAL"], () => {
@@ -117,7 +130,7 @@ function modeWithoutAcl({ mode, xattrs }: Node): number {
   return mode & ~GROUP_BITS;
 }
 
-/** In this order, because a new owner clears setuid and capabilities, and an ACL sets the mode. */
+/** The order matters, because a new owner clears setuid and capabilities, and an ACL sets the mode. */
 export function applyMetadata(file: Fd, node: Node, onRefused: OnRefused): void {
   const { uid, gid } = fstat(file);
   if (uid !== node.uid || gid !== node.gid) changeOwner(file, node.uid, node.gid);

@@ -207,7 +207,7 @@ export function hasLayers(locations: Locations, id: string): boolean {
   return exists(ramPaths(locations, id).upper);
 }
 
-/** Whichever runtime directory it is in. */
+/** The RAM area that has the pin's layers, whichever runtime directory that is in. */
 export function findAreaHolding(id: string): Path | undefined {
   return readMounts().filter(isArea).map(({ point }) => point)
     .find((area) => exists(join(area, id, "upper")));

@@ -32,7 +32,7 @@ export const RECORD = v.object({
   copy: v.optional(v.object({ isFile: v.boolean(), filesystem: v.string() })),
   /** Absent where the filesystem has no handles. */
   directoryHandle: v.optional(handleSchema),
-  /** Then this keeps another user's directory from passing for it. */
+  /** Without a handle, this keeps another user's directory from passing for it. */
   ownerUid: v.optional(v.number()),
   /** Tells the directory from what the same handle names on another filesystem. */
   directoryBirthNs: v.optional(integerText),
@@ -49,7 +49,7 @@ export const RECORD = v.object({
   /** A file on the disk with a later ctime was changed behind the overlay's back. */
   sealedAtNs: v.optional(integerText),
   /** The digest of the upper layer before anything was written to it. */
-  pristine: v.optional(v.string()),
+  digestWhenPinned: v.optional(v.string()),
   /** How many frames of the log a merge has written for good. */
   framesDone: v.optional(v.number()),
 });
@@ -124,7 +124,7 @@ export function removeRecord(locations: Locations, id: string): void {
   syncDirectory(recordDirectory(locations));
 }
 
-/** What a writer of a record has left, unless it is still at work. */
+/** The temporary files of records. Each was left by a kill, unless its writer is still at work. */
 export function listDraftRecords(locations: Locations): { id: string; file: Path }[] {
   return listNames(locations).flatMap((name) => {
     const id = /^\.([0-9a-f]{16})\..*\.tmp$/.exec(name)?.[1];

@@ -35,7 +35,7 @@ function* inBatches(files: Iterable<Entry>): Generator<Entry[]> {
   if (batch.length > 0) yield batch;
 }
 
-/** This goes before any write, because it makes room. */
+/** Truncates the files that have shrunk. This goes before any write, because it makes room. */
 function shorten(
   files: Iterable<Entry>,
   openFile: (node: Node) => Fd,

@@ -3,14 +3,13 @@ import { PackedMap, textCodec } from "../../../base/packed_map.ts";
 import { basename, type Path } from "../../../base/path.ts";
 import { type Fd, O, openAt } from "../../../linux/fd.ts";
 import { NOT_THERE } from "../../../linux/files/beneath.ts";
-import { diskSpace } from "../../../linux/files/fs.ts";
 import { fstat } from "../../../linux/files/stat.ts";
 import { unless } from "../../../linux/libc.ts";
 import type { Tick } from "../../store/context.ts";
 import { flushDisk } from "../../store/disk.ts";
 import { copyData } from "../../store/file_data.ts";
 import { hasOwners } from "../../store/filesystems.ts";
-import { emptyKept, keepCopyAs, keepNames, openKept } from "../../store/kept.ts";
+import { emptyKept, keepNames, openKept } from "../../store/kept.ts";
 import { openEntry, Stamps } from "../../store/listing.ts";
 import type { PinRecord } from "../../store/records.ts";
 import {
@@ -21,6 +20,7 @@ import {
   type Rows,
   TOP,
 } from "../../store/snapshot.ts";
+import { keepDiskVersion } from "../conflicts.ts";
 import type { SavedData } from "../saved_state.ts";
 import { writeFromLog } from "./data.ts";
 import type { Workplace } from "./names.ts";
@@ -30,7 +30,7 @@ export function keptPath(record: PinRecord, { path }: Entry): Path {
   return path || basename(record.path);
 }
 
-/** Those that have been written to, or might have been. */
+/** The files that have been written to, or might have been. */
 export function rewrittenFiles(changes: Changes): Rows<Entry> {
   return firstNames(changes.entries).filter(({ node }) => !node.metacopy);
 }
@@ -77,7 +77,7 @@ export function keepCheckpoint(
 }
 
 /** Copies aside the files that are about to be written to, if they hold what we did not put there. */
-export function keepForeignData(
+export function keepOthersChanges(
   { record, store, tick }: Workplace,
   changes: Changes,
   openFile: (node: Node) => Fd | undefined,
@@ -94,11 +94,6 @@ export function keepForeignData(
     const isOurs = [changes.originals.get(node.inode)?.stamp, finished].includes(
       stamps.loose(stat),
     );
-    if (isOurs || stat.size === 0) continue;
-    // It may well be our own half-done work, which must not take the room that finishes it.
-    if (stat.allocatedBytes < diskSpace(store.procPath).freeBytes / 2) {
-      keepCopyAs(store, "disk", file, keptPath(record, entry), tick);
-    } else keepNames(store, "rebuilt", [keptPath(record, entry)]);
-    flushDisk(store);
+    if (!isOurs && stat.size > 0) keepDiskVersion({ store, tick }, file, keptPath(record, entry));
   }
 }

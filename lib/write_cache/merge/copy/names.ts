@@ -8,25 +8,22 @@ import {
   ensureDirectoryAt,
   inParent,
   linkAt,
-  makeDirectoryAt,
-  makeNodeAt,
-  makeSymlinkAt,
   namesAt,
   NOT_THERE,
-  removeDirectoryAt,
   renameAt,
   statIfThere,
-  unlinkAt,
 } from "../../../linux/files/beneath.ts";
 import { changeMode, diskSpace } from "../../../linux/files/fs.ts";
-import { fstat } from "../../../linux/files/stat.ts";
+import { fstat, type Stat } from "../../../linux/files/stat.ts";
 import { hasErrno, type SystemError, unless } from "../../../linux/libc.ts";
 import type { Tick } from "../../store/context.ts";
 import { hasOwners } from "../../store/filesystems.ts";
-import { keepFile, openKept, refusalKeeper } from "../../store/kept.ts";
+import { openKept, refusalKeeper } from "../../store/kept.ts";
 import { namesIn, openEntry, Stamps, statEntry } from "../../store/listing.ts";
+import { createNode } from "../../store/metadata.ts";
 import type { PinRecord } from "../../store/records.ts";
 import { child, type Entry, type Node, parentOf, TOP } from "../../store/snapshot.ts";
+import { freeName } from "../conflicts.ts";
 import type { Changes, CopyPlan } from "./plan_file.ts";
 
 /** How a filesystem says that it cannot hold a name, a link or a kind of file. */
@@ -51,16 +48,10 @@ export interface Workplace {
 /** Frees a name. A file without the expected stamp is somebody's work, and is kept. */
 function discard(place: Workplace, path: Path, stamp?: string): void {
   place.tick();
-  const stat = statEntry(place.top, path);
-  if (stat === undefined) return;
-  if (stat.kind === "directory") {
-    for (const name of namesAt(place.top, path).keys()) discard(place, child(path, name));
-  }
-  inParent(place.top, path, (parent, name) => {
-    if (stat.kind === "directory") removeDirectoryAt(parent, name);
-    else if (new Stamps(place.record).loose(stat) === stamp) unlinkAt(parent, name);
-    else keepFile(place.store, parent, name, path);
-  });
+  if (statEntry(place.top, path) === undefined) return;
+  const isExpendable = (stat: Stat, found: Path) =>
+    found === path && new Stamps(place.record).loose(stat) === stamp;
+  inParent(place.top, path, (parent, name) => freeName(place, parent, name, path, isExpendable));
 }
 
 /** Afterwards the disk copy holds only what stays where it is. */
@@ -100,19 +91,12 @@ export function moveReplaced(
   }
 }
 
-function create(parent: Fd, name: Path, node: Node): void {
-  if (node.kind === "directory") makeDirectoryAt(parent, name);
-  else if (node.kind === "file") openAt(parent, name, O.WRONLY | O.CREAT | O.EXCL).close();
-  else if (node.kind === "symlink") makeSymlinkAt(parent, name, node.target!);
-  else makeNodeAt(parent, name, node.kind as "fifo", node.device ?? 0);
-}
-
 /** Gives each inode of a plan its names on the disk, with no data yet if it is new. */
 export class Arrivals {
   /** By inode in RAM: its first name on the disk. Absent if the disk has refused them all. */
   readonly places = new PackedMap<string, Path>(textCodec());
   readonly #directories = new PackedSet<Path>();
-  /** What those held before this run, in the filesystem's own spelling. */
+  /** What those directories held before this run, in the filesystem's own spelling. */
   readonly #found = new PackedSet<Path>();
 
   constructor(readonly place: Workplace, readonly changes: Changes) {
@@ -187,7 +171,7 @@ export class Arrivals {
     inParent(top, path, (parent, name) => {
       if (first) linkAt(first, parent, name);
       else if (staged) renameAt(stage, node.inode as Path, parent, name);
-      else create(parent, name, node);
+      else createNode(parent, name, node);
     });
   }
 

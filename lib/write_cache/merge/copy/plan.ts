@@ -101,7 +101,7 @@ export class CopyPlanner {
     return this.top && statEntry(this.top, path);
   }
 
-  /** By that very spelling, on a filesystem that ignores case too. */
+  /** Whether the disk copy has `path` in that very spelling, even on a filesystem that ignores case. */
   #isTaken(path: Path): boolean {
     if (path === TOP || this.#found.has(path)) return true;
     const directory = parentOf(path);

@@ -1,4 +1,7 @@
 // Whether the disk can take a copy pin's changes. A merge that runs out of room cannot go back.
+//
+// An overlay's merge has made its new inodes in the stage by now, and can try to allocate the rest. Here
+// inodes are counted and room is reckoned, since vfat and its like would write zeros to allocate it.
 import { Failure } from "../../../base/errors.ts";
 import { quote } from "../../../base/escape.ts";
 import { PackedMap, PackedSet } from "../../../base/packed_map.ts";

@@ -55,12 +55,12 @@ test("only what is replaced or deleted may go, and not what was moved out first"
   assert.deepEqual(expendableInodes(plan(upper, 0n)), [], "files changed behind the pin are kept");
 });
 
-test("the basis changes with what the merge touches, and with nothing else", async (rig) => {
+test("the digests change with what the merge touches, and with nothing else", async (rig) => {
   const { plan, edit } = await diskCopy(rig, "mkdir d other; touch d/file other/file");
-  const basis = () => plan({ "d": DIRECTORY, "d/file": { kind: "file" } }).basis;
-  const before = basis();
+  const diskDigests = () => plan({ "d": DIRECTORY, "d/file": { kind: "file" } }).diskDigests;
+  const before = diskDigests();
   await edit("sleep 0.02; echo x >other/file");
-  assert.deepEqual(basis(), before);
+  assert.deepEqual(diskDigests(), before);
   await edit("echo x >d/file");
-  assert.notDeepEqual(basis(), before);
+  assert.notDeepEqual(diskDigests(), before);
 });

@@ -1,39 +1,35 @@
 // The first step of a merge: everything that will arrive is made inside the store, under its index
 // in the snapshot. The disk copy is not touched, so this step may fail at no cost.
-import { PackedMap, PackedSet } from "../../base/packed_map.ts";
-import { join, type Path } from "../../base/path.ts";
-import { type Fd, O, open, openAt } from "../../linux/fd.ts";
+import { PackedMap, PackedSet } from "../../../base/packed_map.ts";
+import { join, type Path } from "../../../base/path.ts";
+import { type Fd, O, open, openAt } from "../../../linux/fd.ts";
 import {
   AS_DIRECTORY,
   ensureDirectoryAt,
   linkAt,
-  makeNodeAt,
-  makeSymlinkAt,
   openBeneath,
-  removeTreeAt,
-} from "../../linux/files/beneath.ts";
-import type { InodeHandle } from "../../linux/files/file_handle.ts";
-import { fstat } from "../../linux/files/stat.ts";
-import { unless } from "../../linux/libc.ts";
-import { type MergePlan, stampOf } from "../checkpoint/merge_plan.ts";
-import type { Tick } from "../store/context.ts";
-import { findByHandle, type PartialDisk } from "../store/disk.ts";
-import { copyData, differences } from "../store/file_data.ts";
-import { OBJECTS } from "../store/format1.ts";
-import { keepCopy, keepList, refusalKeeper } from "../store/kept.ts";
-import { PageMarks } from "../store/live_frames.ts";
+} from "../../../linux/files/beneath.ts";
+import type { InodeHandle } from "../../../linux/files/file_handle.ts";
+import { fstat } from "../../../linux/files/stat.ts";
+import { unless } from "../../../linux/libc.ts";
+import { type MergePlan, stampOf } from "../../checkpoint/merge_plan.ts";
+import type { Tick } from "../../store/context.ts";
+import { findByHandle, type PartialDisk } from "../../store/disk.ts";
+import { copyData, differences } from "../../store/file_data.ts";
+import { OBJECTS } from "../../store/format1.ts";
+import { keepCopy, keepList, refusalKeeper } from "../../store/kept.ts";
+import { PageMarks } from "../../store/live_frames.ts";
 import {
   applyMetadata,
+  createNode,
   inherit,
   type Inheritance,
   readInheritance,
   tryOrRefuse,
-} from "../store/metadata.ts";
-import { type Entry, filesOf, type Node, parentOf } from "../store/snapshot.ts";
-import { JSON_PLAN_FILE, noSteps, type Plan, standingAlone, writePlan } from "./plan_file.ts";
-import { PLAN_FILE, type SavedData, type SavedState } from "./saved_state.ts";
-
-export const STAGE = "stage" as Path;
+} from "../../store/metadata.ts";
+import { type Entry, filesOf, type Node, parentOf } from "../../store/snapshot.ts";
+import { type SavedData, type SavedState, STAGE, unstage } from "../saved_state.ts";
+import { noSteps, type Plan, withEveryFileNamed, writePlan } from "./plan_file.ts";
 
 export function stagedName(index: number): Path {
   return String(index) as Path;
@@ -44,8 +40,8 @@ export function stagedInode({ inode }: Node): Path {
   return `inode.${inode}` as Path;
 }
 
-/** The whole of a file, unless frames have it as pages. `path` is as `nodesOf` gives it. */
-export function openWhole(
+/** Opens a complete copy of the file, in RAM or in a store of format 1, if there is one. `path` is as `nodesOf` gives it. */
+export function openWholeFile(
   store: Fd,
   layers: Fd | undefined,
   { onlyInRam }: SavedData,
@@ -63,14 +59,9 @@ export function stageNode(store: Fd, stage: Fd, node: Node): Fd {
     if (node.object !== undefined) {
       using object = openAt(store, join(OBJECTS, node.object), O.PATH);
       linkAt(object, stage, name);
-    } else if (node.kind === "symlink") makeSymlinkAt(stage, name, node.target!);
-    else if (node.kind !== "whiteout") makeNodeAt(stage, name, node.kind, node.device ?? 0);
+    } else createNode(stage, name, node);
   });
   return openAt(stage, name, O.PATH | O.NOFOLLOW);
-}
-
-export function unstage(store: Fd): void {
-  for (const name of [PLAN_FILE, JSON_PLAN_FILE, STAGE]) removeTreeAt(store, name);
 }
 
 /** Makes the stage, and the plan that goes with it. */
@@ -86,7 +77,7 @@ export class Stager implements Disposable {
     readonly found: MergePlan | undefined,
     readonly tick: Tick,
   ) {
-    const snapshot = found ? state.snapshot : standingAlone(state.snapshot);
+    const snapshot = found ? state.snapshot : withEveryFileNamed(state.snapshot);
     this.plan = { ...state, ...noSteps(), ...found, aside: !found, snapshot };
     unstage(disk.store);
     this.#stage = ensureDirectoryAt(disk.store, STAGE);
@@ -140,7 +131,7 @@ export class Stager implements Disposable {
       const stat = fstat(original);
       if (superseded.has(node.inode)) this.#stageFile(node, undefined).close();
       else {
-        open(original.procPath, O.WRONLY).close(); // now, while a refusal costs nothing
+        open(original.procPath, O.WRONLY).close(); // a read-only file fails here, while that costs nothing
         if (expendable.add(stampOf(stat))) {
           keepCopy(this.#stage, "disk", original, entry, this.tick);
         }
@@ -148,15 +139,15 @@ export class Stager implements Disposable {
     }
   }
 
-  /** Of a file that no frame has pages of. */
+  /** Whether a file that has no pages in any frame differs from its original on the disk. */
   #differs(entry: Entry, original: Fd): boolean {
     const { size } = entry.node;
     if (size !== fstat(original).size) return true;
-    using whole = openWhole(this.disk.store, this.layers, this.plan, entry);
+    using whole = openWholeFile(this.disk.store, this.layers, this.plan, entry);
     return whole !== undefined && !differences(whole, original, size, this.tick).next().done;
   }
 
-  /** One that cannot take the place of its base starts as a copy of it. */
+  /** A file that cannot take over the inode of its base starts as a copy of that base. */
   #stageFile(node: Node, inheritance: Inheritance | undefined): Fd {
     const file = stageNode(this.disk.store, this.#stage, node);
     if (inheritance && node.object === undefined) inherit(file, node, inheritance);

@@ -1,27 +1,26 @@
 // The steps of a merge that change names. Each can be repeated from any point: what is still in the
 // stage has yet to arrive, and a rename takes it out of the stage as it arrives.
-import type { Path } from "../../base/path.ts";
-import { type Fd, O, openAt } from "../../linux/fd.ts";
+import type { Path } from "../../../base/path.ts";
+import { type Fd, O } from "../../../linux/fd.ts";
 import {
-  AS_DIRECTORY,
   inParent,
   makeDirectoryAt,
   namesAt,
   NOT_THERE,
   openBeneath,
-  removeDirectoryAt,
   renameAt,
   statIfThere,
   unlinkAt,
-} from "../../linux/files/beneath.ts";
-import { fstat, lstat, type Stat } from "../../linux/files/stat.ts";
-import { unless } from "../../linux/libc.ts";
-import { stampOf } from "../checkpoint/merge_plan.ts";
-import type { Tick } from "../store/context.ts";
-import { findByHandle } from "../store/disk.ts";
-import { keepFile, refusalKeeper } from "../store/kept.ts";
-import { applyMetadata, applyTimes, changeFlags, PROTECTING } from "../store/metadata.ts";
-import { child, type Entry, type Node, TOP } from "../store/snapshot.ts";
+} from "../../../linux/files/beneath.ts";
+import { fstat, lstat, type Stat } from "../../../linux/files/stat.ts";
+import { unless } from "../../../linux/libc.ts";
+import { stampOf } from "../../checkpoint/merge_plan.ts";
+import type { Tick } from "../../store/context.ts";
+import { findByHandle } from "../../store/disk.ts";
+import { refusalKeeper } from "../../store/kept.ts";
+import { applyMetadata, applyTimes, setProtection } from "../../store/metadata.ts";
+import type { Entry } from "../../store/snapshot.ts";
+import { freeName } from "../conflicts.ts";
 import type { Plan } from "./plan_file.ts";
 import { stagedName } from "./stage.ts";
 
@@ -54,7 +53,7 @@ export class Placement {
       if (original) this.plan.expendable.add(stampOf(fstat(original)));
     }
     const { entries } = this.plan.snapshot;
-    this.#protect((flags) => flags & ~PROTECTING); // an earlier try may have got that far
+    this.#protect(false); // an earlier try may have got that far
     for (const [index, entry] of entries.entries()) {
       this.tick();
       const { path, node } = entry;
@@ -71,22 +70,19 @@ export class Placement {
       using directory = openBeneath(this.target, path, O.PATH | O.DIRECTORY);
       applyTimes(directory, node);
     }
-    // What is left are further names of files that have arrived.
+    // The stage now holds only spare names of files that have arrived.
     for (const name of namesAt(this.stage).keys()) {
       this.tick();
       unless(["EISDIR"], () => unlinkAt(this.stage, name));
     }
-    this.#protect((flags, node) => flags | node.flags! & PROTECTING);
+    this.#protect(true);
   }
 
-  #protect(change: (flags: number, node: Node) => number): void {
+  #protect(isOn: boolean): void {
+    if (this.plan.aside) return;
     // A directory that holds the store stays open for the store to be removed.
-    const { aside, snapshot } = this.plan;
-    for (const { path, node } of aside ? [] : snapshot.entries) {
-      if (!((node.flags ?? 0) & PROTECTING) || (path === TOP && this.#holdsStore)) continue;
-      using file = unless(NOT_THERE, () => openBeneath(this.target, path, O.PATH | O.NOFOLLOW));
-      if (file && fstat(file).kind === node.kind) changeFlags(file, (flags) => change(flags, node));
-    }
+    const entries = this.plan.snapshot.entries.values().drop(this.#holdsStore ? 1 : 0);
+    setProtection(this.target, entries, isOn);
   }
 
   get #holdsStore(): boolean {
@@ -112,15 +108,7 @@ export class Placement {
     return stat.kind !== "directory" && this.plan.expendable.has(stampOf(stat));
   }
 
-  /** Frees a name. A file that the plan does not know is somebody's work, and is kept. */
   #discard(parent: Fd, name: Path, path: Path): void {
-    this.tick();
-    const stat = statIfThere(parent, name);
-    if (stat === undefined) return;
-    if (this.#isExpendable(stat)) return unlinkAt(parent, name);
-    if (stat.kind !== "directory") return keepFile(this.store, parent, name, path);
-    using inner = openAt(parent, name, AS_DIRECTORY | O.NOFOLLOW);
-    for (const name of namesAt(inner).keys()) this.#discard(inner, name, child(path, name));
-    removeDirectoryAt(parent, name);
+    freeName(this, parent, name, path, (stat) => this.#isExpendable(stat));
   }
 }

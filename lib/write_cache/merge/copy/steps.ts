@@ -3,34 +3,32 @@
 import { PackedSet } from "../../../base/packed_map.ts";
 import type { Path } from "../../../base/path.ts";
 import type { Locations } from "../../../config/locations.ts";
-import { type Fd, O, open } from "../../../linux/fd.ts";
-import { ensureDirectoryAt, listAt, NOT_THERE } from "../../../linux/files/beneath.ts";
+import { O, open } from "../../../linux/fd.ts";
+import { listAt } from "../../../linux/files/beneath.ts";
 import { fstat } from "../../../linux/files/stat.ts";
 import { unless } from "../../../linux/libc.ts";
 import { hasFailedAWrite } from "../../ram_disk/write_errors.ts";
-import { type Context, ticker } from "../../store/context.ts";
-import { flushDisk, type PartialDisk } from "../../store/disk.ts";
+import { flushDisk } from "../../store/disk.ts";
 import { hasOwners } from "../../store/filesystems.ts";
 import { keepFile, keepNames, refusalKeeper } from "../../store/kept.ts";
 import { openEntry } from "../../store/listing.ts";
-import {
-  applyMetadata,
-  applyTimes,
-  changeFlags,
-  PROTECTING,
-  SET_ID,
-} from "../../store/metadata.ts";
+import { applyMetadata, applyTimes, SET_ID, setProtection } from "../../store/metadata.ts";
 import { hasLayers, ramPaths } from "../../store/ram_area.ts";
-import { type PinRecord, updateRecord } from "../../store/records.ts";
-import { type Entry, TOP } from "../../store/snapshot.ts";
+import type { PinRecord } from "../../store/records.ts";
+import { type Entry, type Rows, TOP } from "../../store/snapshot.ts";
 import { waitForRsync } from "../../view/rsync.ts";
-import { spareReplaced } from "../replaced_files.ts";
+import { frameProgress } from "../frames.ts";
+import type { Merge, MergeAttempt, MergeSteps } from "../pin_kind.ts";
+import { chooseReplacedToKeep } from "../replaced_files.ts";
 import type { SavedData } from "../saved_state.ts";
-import { STAGE } from "../stage.ts";
-import type { MergeAttempt } from "../update_files.ts";
-import { checkpointHasGone, frameProgress, markDone, reclaimStore } from "../write_back.ts";
 import { writeFromLog, writeFromRam } from "./data.ts";
-import { keepCheckpoint, keepForeignData, keptPath, openOriginal, rewrittenFiles } from "./keep.ts";
+import {
+  keepCheckpoint,
+  keepOthersChanges,
+  keptPath,
+  openOriginal,
+  rewrittenFiles,
+} from "./keep.ts";
 import { Arrivals, detachNames, moveReplaced, type Workplace } from "./names.ts";
 import type { CopyPlanner } from "./plan.ts";
 import { type Changes, type CopyPlan, readCopyPlan, writeCopyPlan } from "./plan_file.ts";
@@ -42,9 +40,8 @@ function readsRam(locations: Locations, { id }: PinRecord, { onlyInRam }: SavedD
     (onlyInRam.size > 0 || !hasFailedAWrite(ramPaths(locations, id)));
 }
 
-export function beginCopyMerge(
-  { locations }: Context,
-  store: Fd,
+export function storeCopyPlan(
+  { context: { locations }, disk: { store } }: Merge,
   planner: CopyPlanner,
   data: SavedData,
 ): void {
@@ -60,29 +57,21 @@ export function beginCopyMerge(
     const stat = removed.has(path) ? planner.statOf(path) : undefined;
     return stat?.kind === "file" ? stat.allocatedBytes : undefined;
   };
-  plan.replacements = spareReplaced(plan, plan.entries, bytesAt, (sparedBytes) => {
+  plan.replacements = chooseReplacedToKeep(plan, plan.entries, bytesAt, (sparedBytes) => {
     plan.isTight = checkCopyRoom(planner, plan, store, copy, sparedBytes) ||
       data.onlyInRam.size > 0;
   });
   writeCopyPlan(store, plan);
   flushDisk(store);
-  updateRecord(locations, record, { version: 3, phase: "detaching" });
 }
 
 /** Immutable and append-only files forbid what a merge does, so they become that last. */
-function protect({ record, top }: Workplace, entries: Iterable<Entry>, isOn: boolean): void {
-  for (const { path, node } of entries) {
-    const flags = (node.flags ?? 0) & PROTECTING;
-    if (flags === 0 || (path === TOP && record.storeIsInside)) continue;
-    unless([...NOT_THERE, "EINVAL", "ENOTTY", "EOPNOTSUPP"], () => {
-      using file = openEntry(top, path, O.PATH);
-      if (fstat(file).kind !== node.kind) return;
-      changeFlags(file, (present) => isOn ? present | flags : present & ~PROTECTING);
-    });
-  }
+function protect({ record, top }: Workplace, entries: Rows<Entry>, isOn: boolean): void {
+  const isHome = ({ path }: Entry) => path === TOP && record.storeIsInside;
+  setProtection(top, entries.values().filter((entry) => !isHome(entry)), isOn);
 }
 
-/** Once before the data, which must not be offered on the old terms, and once after it. */
+/** Runs before the data, so that new content never has the old owner and mode, and again after it. */
 function setMetadata({ place, places, changes }: Arrivals, when: "before" | "after"): void {
   const { record, top, store, tick } = place;
   for (const entry of changes.entries) {
@@ -97,8 +86,8 @@ function setMetadata({ place, places, changes }: Arrivals, when: "before" | "aft
   }
 }
 
-function writeData(context: Context, arrivals: Arrivals, plan: CopyPlan, isResumed: boolean): void {
-  const { locations } = context;
+function writeData(merge: Merge, arrivals: Arrivals, plan: CopyPlan, isResumed: boolean): void {
+  const { locations } = merge.context;
   const { record, store, tick } = arrivals.place;
   const files = rewrittenFiles(arrivals.changes);
   const hasRam = readsRam(locations, record, plan);
@@ -114,21 +103,20 @@ function writeData(context: Context, arrivals: Arrivals, plan: CopyPlan, isResum
     return fstat(file).size < Math.min(baseBytes, node.size);
   };
   if (!hasRam) keepNames(store, "rebuilt", named(files.filter(lacksBase)));
-  const progress = plan.isTight ? frameProgress(context, record) : { framesDone: 0 };
+  const progress = plan.isTight ? frameProgress(merge) : { framesDone: 0 };
   writeFromLog(store, plan, files, (node) => arrivals.open(node, O.RDWR), tick, progress);
   const rest = files.filter((file) => isOnlyInRam(file) || file.node.content === undefined);
   if (hasRam) writeFromRam(locations, arrivals, rest, isResumed);
 }
 
-function mergeInto(context: Context, place: Workplace, plan: CopyPlan, how: MergeAttempt): void {
-  const { record, top, store } = place;
-  if (record.phase === "detaching") {
-    keepForeignData(place, plan, (node) => openOriginal(top, plan, node));
-    moveReplaced(place, plan, "store");
-    detachNames(place, plan);
-    flushDisk(store);
-    updateRecord(context.locations, record, { phase: "placing" });
-  }
+function detach(place: Workplace, plan: CopyPlan): void {
+  keepOthersChanges(place, plan, (node) => openOriginal(place.top, plan, node));
+  moveReplaced(place, plan, "store");
+  detachNames(place, plan);
+}
+
+function placeAndWrite(merge: Merge, place: Workplace, plan: CopyPlan, how: MergeAttempt): void {
+  const { context, record } = merge;
   protect(place, plan.entries, false); // an earlier try may have got that far
   let changes: Changes = plan;
   if (plan.replacements.size > 0 && !readsRam(context.locations, record, plan)) {
@@ -137,30 +125,26 @@ function mergeInto(context: Context, place: Workplace, plan: CopyPlan, how: Merg
     changes = { ...plan, entries };
   }
   const arrivals = new Arrivals(place, changes);
-  if (how.isResumed && !how.undisturbed) {
-    keepForeignData(place, changes, (node) => arrivals.open(node, O.RDONLY | O.NOATIME));
+  if (how.isResumed && !how.hasStayedClosed) {
+    keepOthersChanges(place, changes, (node) => arrivals.open(node, O.RDONLY | O.NOATIME));
   }
   setMetadata(arrivals, "before");
-  writeData(context, arrivals, plan, how.isResumed);
+  writeData(merge, arrivals, plan, how.isResumed);
   setMetadata(arrivals, "after");
   protect(place, plan.entries, true);
 }
 
-export function runCopyMerge(
-  context: Context,
-  record: PinRecord,
-  { home, store, directory: top }: PartialDisk,
-  attempt: MergeAttempt,
-): void {
-  const plan = store && readCopyPlan(store);
-  if (!store || !plan) throw checkpointHasGone(record);
+export function readCopySteps(merge: Merge, attempt: MergeAttempt): MergeSteps | undefined {
+  const { context, record, disk: { store, directory: top }, tick } = merge;
+  const plan = readCopyPlan(store);
+  if (plan === undefined) return undefined;
   waitForRsync(context.locations, record);
-  if (record.storeIsInside) reclaimStore(context, record, home, store);
-  const tick = ticker(context, record.path, "merging");
-  using stage = ensureDirectoryAt(store, STAGE);
-  if (top) mergeInto(context, { record, top, store, stage, tick }, plan, attempt);
-  else keepCheckpoint(record, store, undefined, plan, tick, record.framesDone);
-  for (const { name } of listAt(stage)) keepFile(store, stage, name, name);
-  flushDisk(store);
-  markDone(context, record, top);
+  return {
+    detach: top && ((stage) => detach({ record, top, store, stage, tick }, plan)),
+    place(stage) {
+      if (top) placeAndWrite(merge, { record, top, store, stage, tick }, plan, attempt);
+      else keepCheckpoint(record, store, undefined, plan, tick, record.framesDone);
+      for (const { name } of listAt(stage)) keepFile(store, stage, name, name);
+    },
+  };
 }

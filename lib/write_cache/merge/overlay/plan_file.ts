@@ -1,14 +1,13 @@
 // The plan of an overlay's merge: all that it takes to finish it, apart from the files' data.
 import * as v from "valibot";
-import { type Codec, PackedMap, PackedSet } from "../../base/packed_map.ts";
-import type { Path } from "../../base/path.ts";
-import { pathSchema } from "../../base/stored.ts";
-import type { Fd } from "../../linux/fd.ts";
-import type { InodeHandle } from "../../linux/files/file_handle.ts";
-import { type MergePlan, namedInodes } from "../checkpoint/merge_plan.ts";
-import { readFormat1 } from "../store/format1.ts";
-import { FRAME } from "../store/log_format.ts";
-import { rowSink } from "../store/row_file.ts";
+import { type Codec, PackedMap, PackedSet } from "../../../base/packed_map.ts";
+import { pathSchema } from "../../../base/stored.ts";
+import type { Fd } from "../../../linux/fd.ts";
+import type { InodeHandle } from "../../../linux/files/file_handle.ts";
+import { type MergePlan, namedInodes } from "../../checkpoint/merge_plan.ts";
+import { readFormat1 } from "../../store/format1.ts";
+import { FRAME } from "../../store/log_format.ts";
+import { rowSink } from "../../store/row_file.ts";
 import {
   child,
   ENTRY,
@@ -21,18 +20,16 @@ import {
   snapshotOf,
   STORED_SNAPSHOT,
   UPPER,
-} from "../store/snapshot.ts";
-import { handleSchema, readFromStore } from "../store/stored_files.ts";
+} from "../../store/snapshot.ts";
+import { handleSchema, readFromStore } from "../../store/stored_files.ts";
 import {
   dataInLog,
   dataOfFormat2,
+  JSON_PLAN_FILE,
   readPlanFile,
   type SavedState,
   writePlanFile,
-} from "./saved_state.ts";
-
-/** Of formats 1 and 2. */
-export const JSON_PLAN_FILE = "merge.json" as Path;
+} from "../saved_state.ts";
 
 export interface Steps extends Pick<MergePlan, "moved" | "expendable" | "superseded" | "deleted"> {
   /** By inode of the upper layer: the inode on the disk that is changed to match. */
@@ -60,7 +57,7 @@ export function noSteps(): Steps {
 }
 
 /** With no disk copy to lean on, a file that is changed under none of its names needs one. */
-export function standingAlone(snapshot: Snapshot): Snapshot {
+export function withEveryFileNamed(snapshot: Snapshot): Snapshot {
   const { table, entries, linked } = snapshot;
   const named = namedInodes(snapshot);
   const nameless = linked.values().filter(({ node }) => !named.has(node.inode))
@@ -110,7 +107,7 @@ function readJsonPlan(store: Fd): Plan | undefined {
   }
   const saved = readFormat1(store)?.snapshot;
   if (saved === undefined) return undefined;
-  const snapshot = aside ? standingAlone(saved) : saved;
+  const snapshot = aside ? withEveryFileNamed(saved) : saved;
   for (const { node, handle } of snapshot.linked) common.inPlace.set(node.inode, handle);
   const rewritten = stored.rewrites ? Object.keys(stored.rewrites) : common.inPlace.keys();
   return { ...common, snapshot, rewritten: new PackedSet(rewritten), ...dataInLog() };

@@ -1,30 +1,24 @@
 // The step of a merge that writes data: into the files on the disk that keep their inode, and into
 // the new ones in the stage. It can be repeated from any point.
-import { PackedSet } from "../../base/packed_map.ts";
-import { type Fd, O, open, openAt } from "../../linux/fd.ts";
-import { linkAt } from "../../linux/files/beneath.ts";
-import { syncFilesystem, truncate } from "../../linux/files/extents.ts";
-import { diskSpace } from "../../linux/files/fs.ts";
-import { fstat, identityOf } from "../../linux/files/stat.ts";
-import { unless } from "../../linux/libc.ts";
-import { stampOf } from "../checkpoint/merge_plan.ts";
-import type { Tick } from "../store/context.ts";
-import { findByHandle } from "../store/disk.ts";
-import { applyWrite, differences, finishData } from "../store/file_data.ts";
-import { inPin, keepCopy, keepList, keepPinVersion, refusalKeeper } from "../store/kept.ts";
-import { applyMetadata, applyTimes, SET_ID, tryOrRefuse } from "../store/metadata.ts";
-import { type Entry, listFiles, type Node, TOP } from "../store/snapshot.ts";
-import { type FrameProgress, SavedPages } from "./frames.ts";
+import { PackedSet } from "../../../base/packed_map.ts";
+import { type Fd, O, open, openAt } from "../../../linux/fd.ts";
+import { linkAt } from "../../../linux/files/beneath.ts";
+import { truncate } from "../../../linux/files/extents.ts";
+import { fstat, identityOf } from "../../../linux/files/stat.ts";
+import { unless } from "../../../linux/libc.ts";
+import { stampOf } from "../../checkpoint/merge_plan.ts";
+import type { Tick } from "../../store/context.ts";
+import { findByHandle } from "../../store/disk.ts";
+import { applyWrite, differences, finishData } from "../../store/file_data.ts";
+import { keepList, keepPinVersion, refusalKeeper, withPathInPin } from "../../store/kept.ts";
+import { applyMetadata, applyTimes, SET_ID, tryOrRefuse } from "../../store/metadata.ts";
+import { type Entry, listFiles, type Node, TOP } from "../../store/snapshot.ts";
+import { keepDiskVersion } from "../conflicts.ts";
+import { type FrameProgress, SavedPages } from "../frames.ts";
+import type { MergeAttempt } from "../pin_kind.ts";
+import { finishLostFile } from "../saved_state.ts";
 import type { Plan } from "./plan_file.ts";
-import { finishLostFile } from "./saved_state.ts";
-import { openWhole, stagedInode, stagedName, stageNode } from "./stage.ts";
-
-export interface MergeAttempt {
-  /** An earlier one has begun. */
-  isResumed: boolean;
-  /** And only that can have changed the disk copy since. */
-  undisturbed: boolean;
-}
+import { openWholeFile, stagedInode, stagedName, stageNode } from "./stage.ts";
 
 export class FileUpdate {
   /** By inode: files that go to the kept directory, since their place on the disk is not to be had. */
@@ -109,23 +103,17 @@ export class FileUpdate {
     using original = rewritten.has(node.inode) ? this.#original(node) : undefined;
     if (original === undefined) return;
     const stat = fstat(original);
-    const isOurs = this.progress.undisturbed || String(stat.mtimeNs) === node.mtimeNs;
-    if (!isOurs && !expendable.has(stampOf(stat))) this.#keepDiskVersion(original, entry);
+    const isOurs = this.progress.hasStayedClosed || String(stat.mtimeNs) === node.mtimeNs;
+    if (!isOurs && !expendable.has(stampOf(stat))) {
+      using reading = open(original.procPath, O.RDONLY | O.NOATIME);
+      keepDiskVersion(this, reading, withPathInPin(entry).path);
+    }
     using file = open(original.procPath, O.WRONLY);
-    // A name outside the barrier must not offer the new content on the old terms.
+    // A hard link outside the barrier must not show the new content with the old owner and mode.
     applyMetadata(original, { ...node, mode: node.mode & ~SET_ID }, () => {});
     if (stat.size <= node.size) return;
     truncate(file, node.size); // first, because it makes room
     applyTimes(file, node);
-  }
-
-  /** It is most likely our own half-done work, which must not take the room that finishes it. */
-  #keepDiskVersion(original: Fd, entry: Entry): void {
-    using reading = open(original.procPath, O.RDONLY | O.NOATIME);
-    const fits = fstat(reading).allocatedBytes < diskSpace(this.store.procPath).freeBytes / 2;
-    if (fits) keepCopy(this.store, "disk", reading, entry, this.tick);
-    else keepList(this.store, "rebuilt", [entry]);
-    syncFilesystem(this.store);
   }
 
   #finish(entry: Entry): void {
@@ -138,7 +126,7 @@ export class FileUpdate {
       finishLostFile(file, node, this.plan);
     } else if (this.#getsData(node)) {
       using file = open(target.procPath, O.RDWR | O.NOATIME);
-      using whole = openWhole(this.store, this.layers, this.plan, entry);
+      using whole = openWholeFile(this.store, this.layers, this.plan, entry);
       if (whole && identityOf(fstat(whole)) !== identityOf(fstat(file))) {
         const { isResumed } = this.progress;
         for (const write of differences(whole, file, node.size, this.tick, isResumed)) {
@@ -147,10 +135,10 @@ export class FileUpdate {
       }
       finishData(file, node);
     }
-    // The data of such a file is the disk's, and may have changed through a name outside.
+    // If only its metadata changed in the pin, its data is the disk's, and may have changed through a name outside.
     const { mtimeNs, size } = fstat(target);
     const times = node.metacopy && size !== node.size ? { mtimeNs: String(mtimeNs) } : undefined;
-    applyMetadata(target, { ...node, ...times }, refusalKeeper(this.store, inPin(entry)));
+    applyMetadata(target, { ...node, ...times }, refusalKeeper(this.store, withPathInPin(entry)));
     if (this.#displaced.has(node.inode)) keepPinVersion(this.store, target, node);
   }
 }
