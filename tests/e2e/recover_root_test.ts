@@ -64,6 +64,43 @@ rootTest("a pin of this machine is left alone", async (rig) => {
   assert.deepEqual(await pin.manifest(), view);
 });
 
+/** A backup of the pin's disk that lies on that very disk. */
+async function pinWithBackup(rig) {
+  const pin = await pinRig(rig, { size: "32M" });
+  await rig.ok("pin", pin.directory);
+  pin.write("file", "saved");
+  await rig.ok("sync");
+  await sh('cd "$1"; rsync -ax --exclude=/backup . backup', pin.point);
+  return pin;
+}
+
+rootTest(
+  "a pin of this machine goes on when a backup of it is recovered beside it",
+  async (rig) => {
+    const pin = await pinWithBackup(rig);
+    await failing(rig, ["recover", "--root", pin.point], /pin of this machine/);
+    assert.equal(pin.read("../backup/pinned/file"), "saved");
+    pin.write("file", "newer");
+    await rig.ok("unpin", pin.directory);
+    assert.equal(pin.read("file"), "newer");
+    pin.assertClean();
+  },
+);
+
+rootTest("a card keeps its record while only a backup on it is recovered", async (rig) => {
+  const card = await moveCard(rig, await pinWithBackup(rig));
+  await sh('mkfifo "$(echo "$1"/.ramcache-*)/obstacle"', card);
+  await failing(rig, ["recover", "--root", card], /neither a file nor a directory/);
+  assert.match(await sh('ls "$1"/var/lib/*/pins', card), /\.json/);
+});
+
+rootTest("a store that another user could have filled is not merged in place", async (rig) => {
+  const card = await moveCard(rig, await pinWithBackup(rig));
+  await sh('rm -r "$1/backup"; chown nobody "$1"/.ramcache-*', card);
+  await failing(rig, ["recover", "--root", card], /not root's alone/);
+  assert.equal(await sh('ls -A "$1/pinned"', card), "");
+});
+
 /** Adds a checkpoint to the log in `top`'s store, with a changed copy of the entry `upper/file`. */
 async function forge(top, change) {
   using store = open((await sh('echo "$1"/.ramcache-*', top)).trim(), AS_DIRECTORY);

@@ -14,7 +14,7 @@ import {
   statIfThere,
 } from "../../linux/files/beneath.ts";
 import { ensureDirectory, exists, realPath } from "../../linux/files/fs.ts";
-import { fstat, identityOf } from "../../linux/files/stat.ts";
+import { fstat, identityOf, stat } from "../../linux/files/stat.ts";
 import { SystemError, unless } from "../../linux/libc.ts";
 import { mountHolding } from "../../linux/mounts/mount_table.ts";
 import { listMountNamespaces } from "../../linux/mounts/namespaces.ts";
@@ -24,6 +24,7 @@ import { type Outcome, recoverFromStore } from "../recover.ts";
 import { DISK_COPY, readDiskList } from "../store/backup_view.ts";
 import { type Context, ticker } from "../store/context.ts";
 import { findPinnedDirectory, findStore } from "../store/disk.ts";
+import { hasOwners } from "../store/filesystems.ts";
 import { findAreaHolding } from "../store/ram_area.ts";
 import {
   type PinRecord,
@@ -43,6 +44,10 @@ interface Job {
   records: readonly PinRecord[];
   /** Those of this machine. */
   ownLocations: Locations;
+  /** Whether the root's state directory is this machine's. */
+  hasOwnState: boolean;
+  /** All that the root had at the start. */
+  stores: readonly Path[];
 }
 
 /** Any user can make a directory with a store's name, and have root make files from it. */
@@ -82,15 +87,24 @@ function isOriginal({ home, store }: FoundStore, record: PinRecord): boolean {
   return found !== undefined && identityOf(fstat(found)) === identityOf(fstat(store));
 }
 
+function isRunning({ id }: PinRecord): boolean {
+  return findAreaHolding(id) !== undefined ||
+    listMountNamespaces().some(({ mounts }) => mounts.some((mount) => viewedPin(mount) === id));
+}
+
 /** A recovery here would race with programs, or with newer data in RAM. */
 function refuseOwnPin({ ownLocations, records }: Job, record: PinRecord): void {
-  const { id } = record;
-  const isRunning = findAreaHolding(id) !== undefined ||
-    listMountNamespaces().some(({ mounts }) => mounts.some((mount) => viewedPin(mount) === id));
   const isNamedByUser = records.includes(record) && ownLocations.stateDirectory !== STATE_DIRECTORY;
-  if (isRunning || (!isNamedByUser && exists(recordFile(ownLocations, id)))) {
+  if (isRunning(record) || (!isNamedByUser && exists(recordFile(ownLocations, record.id)))) {
     throw new Failure("it belongs to a pin of this machine. Run `ramcache recover` without --root");
   }
+}
+
+/** A system can hold a backup of itself, whose stores have the names of those that it still needs. */
+function isLastStoreOf({ hasOwnState, stores }: Job, record: PinRecord, storePath: Path): boolean {
+  if (hasOwnState) return storePath === join(record.home, record.storeName) && !isRunning(record);
+  const others = stores.filter((path) => path !== storePath && basename(path) === record.storeName);
+  return !others.some((path) => exists(path));
 }
 
 function refuseMounts({ mounts }: ForeignRoot, { home, store }: FoundStore, path: Path): void {
@@ -123,7 +137,10 @@ function recoverStore(job: Job, storePath: Path): Outcome {
   const found = { home, store };
   const recorded = records.find(({ storeName }) => storeName === basename(storePath));
   const canMerge = recorded && isOriginal(found, recorded) && root.hasWholeFilesystemOf(storePath);
-  if (!canMerge) refuseUntrustedStore(store);
+  // Where the mount decides who owns a file, a merge can give nobody anything.
+  if (!canMerge || hasOwners(mountHolding(storePath, root.mounts)!.type)) {
+    refuseUntrustedStore(store);
+  }
   const list = canMerge ? undefined : readDiskList(store);
   const record = recorded ?? list?.record;
   if (record && isOriginal(found, record)) refuseOwnPin(job, record);
@@ -138,7 +155,10 @@ function recoverStore(job: Job, storePath: Path): Outcome {
   refuseMounts(root, found, path);
   if (canMerge) return mergeInPlace(job, found, record, path);
   // A restored system would look for this store at every boot.
-  const forgetPin = () => recorded && removeRecord(context.locations, recorded.id);
+  const forgetPin = () => {
+    if (!recorded || !isLastStoreOf(job, recorded, storePath)) return;
+    removeRecord(context.locations, recorded.id);
+  };
   return recoverByPath(context, found, list!, place, forgetPin);
 }
 
@@ -150,6 +170,10 @@ function openStateDirectory(root: ForeignRoot, { stateDirectory }: Locations): F
   ];
   return paths.values().filter((path) => isWithin(path, root.path))
     .map((path) => unless(NOT_THERE, () => root.openConfined(path))).find(Boolean);
+}
+
+function isSameDirectory(directory: Fd, path: Path): boolean {
+  return unless(NOT_THERE, () => identityOf(stat(path))) === identityOf(fstat(directory));
 }
 
 function explain(error: unknown, storePath: Path): Failure {
@@ -164,13 +188,15 @@ function recoverAll(context: Context, root: ForeignRoot, scratch: Path): Results
   const stateDirectory = state?.procPath ?? scratch;
   const locations = { configFile: undefined, runtimeDirectory: scratch, stateDirectory };
   const { records = [], unreadable = [] } = unless(NOT_THERE, () => readRecords(locations)) ?? {};
+  const stores = root.findStores(ticker(context, root.path, "examining"));
   const job = {
     root,
     context: { ...context, locations },
     records,
     ownLocations: context.locations,
+    hasOwnState: state !== undefined && isSameDirectory(state, context.locations.stateDirectory),
+    stores,
   };
-  const stores = root.findStores(ticker(context, root.path, "examining"));
   const outcomes: Outcome[] = [];
   const failures = unreadable;
   for (const store of stores) {
