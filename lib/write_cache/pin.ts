@@ -14,7 +14,7 @@ import { type Mount, readMounts } from "../linux/mounts/mount_table.ts";
 import { listMountNamespaces } from "../linux/mounts/namespaces.ts";
 import { nextStepAfter } from "../linux/next_step.ts";
 import type { PinOrigin } from "../protocol/status_file.ts";
-import { listStillLayer } from "./checkpoint/checkpoint.ts";
+import { checkpoint, listStillLayer } from "./checkpoint/checkpoint.ts";
 import { reserveSpace } from "./checkpoint/reserve.ts";
 import { warnOfBackups } from "./checks/backups.ts";
 import {
@@ -61,7 +61,7 @@ import {
 import { hasHoles } from "./store/filesystems.ts";
 import { noteLeftUnpinned } from "./store/left_unpinned.ts";
 import { openLiveDisk } from "./store/live_pin.ts";
-import { noteCheckpoint } from "./store/notes.ts";
+import { noteCheckpoint, removeNote } from "./store/notes.ts";
 import { bindDisk, enterArea, resizeArea } from "./store/ram_area.ts";
 import {
   createRecord,
@@ -306,7 +306,7 @@ function makePin(
   }
 }
 
-/** A mounted pin keeps its kind and its exceptions, whatever a later request asks for. */
+/** These cannot be changed while a pin is mounted. */
 function warnOfDifferences(request: PinRequest, earlier: PinRecord): string[] {
   const isExcepted = (path: Path) => earlier.except?.some((it) => isWithin(path, it));
   const differences = [
@@ -318,20 +318,32 @@ function warnOfDifferences(request: PinRequest, earlier: PinRecord): string[] {
     .map((text) => `${text}, first run: sudo ramcache unpin ${shellWord(earlier.path)}`);
 }
 
-function adopt({ locations }: Context, request: PinRequest, earlier: PinRecord): PinResult {
+/** A scratch pin has a store like any other, and a first checkpoint saves all that is in RAM. */
+function beginSaving(context: Context, record: PinRecord): string {
+  removeNote(context.locations, record.id); // it tells of checkpoints that saved nothing
+  updateRecord(context.locations, record, { scratch: undefined });
+  using disk = openLiveDisk(context.locations, record);
+  checkpoint(context, record, disk);
+  return `${quote(record.path)} was a scratch pin, and is saved from now on`;
+}
+
+function adopt(context: Context, request: PinRequest, earlier: PinRecord): PinResult {
+  const { locations } = context;
   const { path } = earlier;
-  if (earlier.origin === "automatic" && request.origin !== "automatic") {
+  const isAskedFor = request.origin !== "automatic";
+  // A scratch pin that is put in the config follows it from then on.
+  const followsConfig = earlier.scratch && request.origin === "configured";
+  if (isAskedFor && (earlier.origin === "automatic" || followsConfig)) {
     updateRecord(locations, earlier, { origin: request.origin });
   }
   if (request.intervalSeconds !== undefined) {
     updateRecord(locations, earlier, { intervalSeconds: request.intervalSeconds ?? undefined });
   }
-  return {
-    path,
-    alreadyPinned: true,
-    record: earlier,
-    warnings: warnOfDifferences(request, earlier),
-  };
+  const warnings = warnOfDifferences(request, earlier);
+  if (isAskedFor && earlier.scratch && !request.scratch) {
+    warnings.push(beginSaving(context, earlier));
+  }
+  return { path, alreadyPinned: true, record: earlier, warnings };
 }
 
 function pinResolved(context: Context, request: PinRequest, path: Path): PinResult {

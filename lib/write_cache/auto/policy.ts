@@ -13,6 +13,7 @@ export const MAX_AUTOMATIC_PINS = 32;
 export interface Pin {
   path: Path;
   origin: PinOrigin;
+  isScratch?: boolean;
 }
 
 interface Situation {
@@ -74,9 +75,11 @@ export class Policy {
       this.remembered.delete(path);
       this.retries.remove({ action: "unpin", path });
     }
-    for (const { path } of pins) {
+    for (const { path, isScratch } of pins) {
       this.pending.delete(path);
-      this.retries.remove({ action: "pin", path });
+      if (!isScratch || !this.#isConfiguredToSave(path)) {
+        this.retries.remove({ action: "pin", path });
+      }
       this.#forgetAround(path);
     }
     const { min_pin_seconds } = this.#settings;
@@ -119,11 +122,25 @@ export class Policy {
 
   *#dueSteps(situation: Situation): Generator<Step> {
     if (situation.needsRecovery) yield { action: "recover" };
+    yield* this.#savingScratchPins();
     yield* this.#unpinning(situation);
     if ((situation.area?.fullness ?? 0) < FILLING) {
       const mayTry = (step: Step) => !situation.isScanning || !this.retries.get(step);
       yield* this.#pinning(situation).filter(mayTry);
     }
+  }
+
+  /** A scratch pin would drop what its entry now says is saved. Pinning it again makes it save. */
+  *#savingScratchPins(): Generator<Step> {
+    for (const { path, origin, isScratch } of this.#pins) {
+      if (!isScratch || origin !== "configured" || !this.#isConfiguredToSave(path)) continue;
+      yield this.#configuredPin(path);
+    }
+  }
+
+  #isConfiguredToSave(path: Path): boolean {
+    const entry = entryOf(this.#settings, path);
+    return entry !== undefined && !entry.scratch;
   }
 
   *#unpinning({ now, countedSeconds, rates }: Situation): Generator<Step> {
@@ -164,10 +181,12 @@ export class Policy {
   }
 
   #pendingPins(): PinStep[] {
-    return [...this.pending].map((path) => {
-      const { sync_interval_seconds: _, ...entry } = entryOf(this.#settings, path) ?? {};
-      return { action: "pin", ...entry, path, origin: "configured", why: "it is in pinned_paths" };
-    });
+    return [...this.pending].map((path) => this.#configuredPin(path));
+  }
+
+  #configuredPin(path: Path): PinStep {
+    const { sync_interval_seconds: _, ...entry } = entryOf(this.#settings, path) ?? {};
+    return { action: "pin", ...entry, path, origin: "configured", why: "it is in pinned_paths" };
   }
 
   #rememberedPins(): PinStep[] {
