@@ -16,7 +16,7 @@ async function precomputeDescriptions(directory: string, names: readonly string[
  * Every process holds all of the files in its memory, and parses those that it loads. Names are kept
  * for the sake of stack traces, which `deno bundle --minify` cannot do.
  */
-async function shrink(files: readonly string[]): Promise<void> {
+export async function shrink(files: readonly string[]): Promise<void> {
   // With minifySyntax, esbuild inlines a `using` variable that is used once, and never closes it.
   const options = { minifyWhitespace: true, lineLimit: 500 };
   for (const file of files) {
