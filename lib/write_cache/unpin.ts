@@ -29,7 +29,7 @@ import {
   NeverStill,
 } from "./checkpoint/checkpoint.ts";
 import { baseOpener } from "./checkpoint/disk_copy.ts";
-import { refuseDuringBackup } from "./checks/backups.ts";
+import { refuseDuringBackup, shutBackupsOut } from "./checks/backups.ts";
 import {
   Busy,
   explainBusy,
@@ -237,7 +237,7 @@ export function writeBackDetached(
       mounts.find((mount) => unmounted && showsSameFiles(unmounted, mount))
     );
     stopWrites(view);
-    if (!context.isShutdown) refuseDuringBackup(record, disk);
+    if (!context.isShutdown) shutBackupsOut(record, disk);
     hideFromBackups(record, disk.store);
     beginLastMerge(context, record, disk);
   } catch (error) {

@@ -211,6 +211,22 @@ rootTest("a pin stays while a backup reads its disk copy", async (rig) => {
   pin.assertClean();
 });
 
+rootTest("it also stays for a backup that runs in a sandbox, as a service does", async (rig) => {
+  const pin = await pinRig(rig, { size: "32M", shared: true });
+  pin.write("file", "old");
+  await rig.ok("pin", pin.directory);
+  const file = (await pin.sh("realpath ../.ramcache-*/disk/file")).trim();
+  const prefix = ["unshare", "-m", "--propagation", "slave"];
+  const reader = await startPython(rig, { setUp: "f = open(path)", prefix }, file);
+  pin.write("file", "new");
+  const { code, stderr } = await rig.ramcache(["unpin", "--all"]);
+  assert.match(stderr, new RegExp(`pid ${reader.pid}.* as a backup does`));
+  assert.deepEqual([code, Deno.readTextFileSync(file), pin.read("file")], [75, "old", "new"]);
+  await reader.stop();
+  await rig.ok("unpin", "--all");
+  pin.assertClean();
+});
+
 rootTest("pin says when backups would miss it", async (rig) => {
   const pin = await pinRig(rig, { size: "32M" });
   await run("chown", "nobody", pin.point);

@@ -21,7 +21,13 @@ import { openExactly } from "../../linux/files/resolve.ts";
 import { fstat, identityOf, type Stat } from "../../linux/files/stat.ts";
 import { unless } from "../../linux/libc.ts";
 import { readMounts } from "../../linux/mounts/mount_table.ts";
-import { attach, detach, isInUse, type MountPoint } from "../../linux/mounts/mounting.ts";
+import {
+  attach,
+  detach,
+  isInUse,
+  type MountPoint,
+  tryUnmount,
+} from "../../linux/mounts/mounting.ts";
 import type { Tick } from "./context.ts";
 import type { Disk } from "./disk.ts";
 import { walk } from "./listing.ts";
@@ -120,6 +126,13 @@ export function showToBackups(
 export function isBeingBackedUp(record: PinRecord): boolean {
   return backupMountsOf(record).some((path) =>
     unless(NOT_THERE, () => atMountPoint(path, isInUse))
+  );
+}
+
+/** Returns false if a backup is reading. Only a real unmount asks the copies in other namespaces too. */
+export function unmountUnlessBackedUp(record: PinRecord): boolean {
+  return backupMountsOf(record).every((path) =>
+    unless(["EINVAL", ...NOT_THERE], () => atMountPoint(path, tryUnmount)) ?? true
   );
 }
 
