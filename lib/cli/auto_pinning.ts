@@ -63,9 +63,10 @@ function makeChoice(
     }
   }
   const areaBytes = sizeInBytes(settings.tmpfs_size, readMemInfo().totalBytes);
+  const circumstances = { ...measurement, intervalSeconds: settings.sync_interval_seconds };
   return choose(
-    candidatesOf(measurement, locations, isTaken),
-    { ...measurement, intervalSeconds: settings.sync_interval_seconds },
+    candidatesOf(measurement, circumstances, locations, isTaken),
+    circumstances,
     {
       pins: MAX_PINS - pins.length,
       ramBytes: areaBytes - sum(pins.map(({ ram }) => ram?.dataBytes ?? 0)),

@@ -7,7 +7,7 @@ import type { Locations } from "../config/locations.ts";
 import { defaultConfig } from "../config/schema.ts";
 import { effectiveUid } from "../linux/process/process.ts";
 import { dieBy, SIGNAL } from "../linux/process/signals.ts";
-import { askBriefly } from "../protocol/client.ts";
+import { ask, askBriefly } from "../protocol/client.ts";
 import type { WearAnswer } from "../protocol/wear.ts";
 import { resolveSettings } from "../write_cache/keeper/settings.ts";
 import { listPins } from "../write_cache/status.ts";
@@ -58,7 +58,8 @@ export async function awaitController(
   const answer = await askController(locations, wantedSeconds);
   if (answer === undefined || answer.measurement.seconds >= leastSeconds) return answer;
   await waitWithBar(leastSeconds - answer.measurement.seconds);
-  const later = await askController(locations, wantedSeconds);
+  // To give up now would mean measuring all over again.
+  const later = await ask(locations, "wear", { seconds: wantedSeconds }) ?? undefined;
   // A pin by rate may have begun the measurement anew meanwhile.
   return later && later.measurement.seconds < answer.measurement.seconds ? answer : later;
 }

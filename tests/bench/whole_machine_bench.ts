@@ -8,7 +8,7 @@ import { existsSync } from "node:fs";
 import { MiB } from "../../lib/base/units.ts";
 import { PROJECT, Rig } from "../support/rig.ts";
 import { until } from "../support/shell.ts";
-import { ARMS, INTERVAL_SECONDS } from "./home_server/arms.ts";
+import { ARMS, INTERVAL_SECONDS, sampleWear } from "./home_server/arms.ts";
 import { HomeServer, SETS } from "./home_server/machine.ts";
 import { Report } from "./report.ts";
 
@@ -38,9 +38,11 @@ async function runArm(name) {
     until("ramcache has chosen", () => resultOf(`${set}.ramcache`).pins, 3600, 5000);
   await using rig = new Rig();
   const server = await HomeServer.start(rig, set);
+  if (arm === "wear") return await sampleWear(server, { note });
   const tool = await ARMS[arm](server, { note, pinned });
   const running = await server.countAtWork(SETTLE_SECONDS, COUNT_SECONDS);
   note({ running });
+  server.assertAllWorked(running, SETTLE_SECONDS + COUNT_SECONDS);
   await tool?.afterCount();
   note({ shutdown: await server.countShutdown() });
   await tool?.afterShutdown(running.stored);
@@ -67,10 +69,15 @@ function reportSet(report, set) {
       });
     }
   }
-  const disk = ramcache.sample.disks.find(({ name }) => name === "nvme0n1");
+}
+
+function reportSample(report, set) {
+  const { sample, device } = resultOf(`${set}.wear`);
+  if (device === undefined) return;
+  const disk = sample.disks.find(({ name }) => name === "nvme0n1");
   for (const what of ["bytes", "flushes"]) {
     const total = disk.total[`${what}_per_day`];
-    const counted = ramcache.device[what] / ramcache.device.seconds * DAY_SECONDS;
+    const counted = device[what] / device.seconds * DAY_SECONDS;
     report.figure(`${set}, error of wear's ${what}`, 100 * Math.abs(total / counted - 1), {
       unit: "%",
       atMost: 5,
@@ -80,7 +87,9 @@ function reportSet(report, set) {
   }
 }
 
-const all = Object.keys(SETS).flatMap((set) => Object.keys(ARMS).map((arm) => `${set}.${arm}`));
+const all = Object.keys(SETS).flatMap((set) =>
+  [...Object.keys(ARMS), "wear"].map((arm) => `${set}.${arm}`)
+);
 const wanted = Deno.env.get("ARMS")?.split(" ").filter(Boolean) ?? all;
 const unknown = wanted.find((name) => !all.includes(name));
 if (unknown) throw new Error(`There is no arm ${unknown}, only ${all.join(", ")}`);
@@ -95,4 +104,7 @@ const runs = wanted.map((name) =>
 );
 await Promise.all(runs);
 const report = new Report("whole_machine");
-for (const set of Object.keys(SETS)) reportSet(report, set);
+for (const set of Object.keys(SETS)) {
+  reportSet(report, set);
+  reportSample(report, set);
+}

@@ -4,32 +4,49 @@ import { existsSync } from "node:fs";
 import { pinRig, statusOf } from "../support/pins.ts";
 import { RAMCACHE, rootTest } from "../support/rig.ts";
 import { start } from "../support/scheduler.ts";
-import { AS_NOBODY, attempt, sleep } from "../support/shell.ts";
+import { AS_NOBODY } from "../support/shell.ts";
 import { reportOn, startLoad, wear } from "../support/wear.ts";
 
 async function pinnedPaths(rig) {
   return (await statusOf(rig)).pins.map(({ path }) => path);
 }
 
+/** Runs it on a terminal, and gives `reply` once it has asked. Returns what the terminal showed. */
+async function answering(rig, { point }, reply, beforeReply = () => {}) {
+  const command = '"$RAMCACHE" pin --auto --seconds 14 "$DISK"';
+  const child = rig.spawn(["script", "-qec", command, "/dev/null"], {
+    env: { RAMCACHE, DISK: point, SHELL: "/bin/sh", TERM: "xterm" },
+    stdin: "piped",
+    stdout: "piped",
+  });
+  let [screen, input] = ["", undefined];
+  for await (const text of child.stdout.pipeThrough(new TextDecoderStream())) {
+    if (!(screen += text).includes("[y/N]") || input) continue;
+    await beforeReply();
+    await (input = child.stdin.getWriter()).write(new TextEncoder().encode(`${reply}\n`));
+  }
+  assert.equal((await child.status).code, 0, screen);
+  return screen;
+}
+
 rootTest("it pins what gains, says what it leaves, and then has nothing to do", async (rig) => {
   const disk = await pinRig(rig, { size: "2G" });
   const at = (name) => `${disk.point}/${name}`;
-  const auto = (...more) => ["pin", "--auto", "--seconds", "11", ...more, disk.point];
+  const auto = (...more) => ["pin", "--auto", "--seconds", "14", ...more, disk.point];
   const database = await startLoad(rig, "database", at("var/lib/app/db"));
   await startLoad(rig, "database", at("var/lib/dpkg"));
   await startLoad(rig, "database", at("var/spool/postfix/active"));
   const download = await startLoad(rig, "download", at("big"));
+  const mapper = await startLoad(rig, "mapper", at("var/lib/rrd"));
   const config = Deno.readTextFileSync(rig.env.RAMCACHE_CONFIG);
 
   const unasked = await rig.ramcache(auto());
   assert.match(unasked.stderr, /no terminal to ask on. Add --yes/);
   assert.equal(unasked.code, 2);
 
-  const declining = ["script", "-qec", '"$RAMCACHE" pin --auto --seconds 11 "$DISK"', "/dev/null"];
-  const env = { ...rig.env, RAMCACHE, DISK: disk.point, SHELL: "/bin/sh" };
   const [shown, declined] = await Promise.all([
     rig.ok(...auto("--dry-run")),
-    attempt(["sh", "-c", '(sleep 14; echo n) | "$@"', "sh", ...declining], { env }),
+    answering(rig, disk, "n"),
   ]);
   assert.match(
     shown,
@@ -39,17 +56,16 @@ rootTest("it pins what gains, says what it leaves, and then has nothing to do", 
   assert.ok(shown.includes(`${at("var/spool/postfix")} stays on the disk: it holds mail`));
   assert.ok(shown.includes(`${at("big")} stays on the disk: it takes new data`), shown);
   assert.match(
-    declined.stdout,
-    /Measuring writes +█+·+[^]*Pin this directory now[^]*Nothing was changed/,
+    declined,
+    /Measuring writes +█+·+[^]*Pin these 2 directories now[^]*Nothing was changed/,
   );
   assert.equal(Deno.readTextFileSync(rig.env.RAMCACHE_CONFIG), config);
+  assert.match(shown, new RegExp(`^${at("var/lib/rrd")} .* of commits +\\w`, "m"));
   await download.stop();
+  await mapper.stop();
 
-  // Without systemd nothing can be restarted, so the program ends just before the measurement does.
-  const pinning = rig.ok(...auto("--yes"));
-  await sleep(10_500);
-  await database.stop();
-  await pinning;
+  // Without systemd nothing can be restarted, so the program ends before the answer.
+  await answering(rig, disk, "y", () => database.stop());
   assert.deepEqual(await pinnedPaths(rig), [at("var/lib/app")]);
   const saved = Deno.readTextFileSync(rig.env.RAMCACHE_CONFIG);
   assert.ok(saved.includes(at("var/lib/app")));

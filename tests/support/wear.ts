@@ -11,6 +11,13 @@ export const LOADS = {
   },
   /** It makes many calls, which cost next to nothing. */
   chatter: { loop: `${APPEND}; time.sleep(0.01)` },
+  /** It writes through mmap, as RRD files are written, and so makes no call to write. */
+  mapper: {
+    setUp: "open(path + '/data', 'wb').write(bytes(1 << 20))",
+    loop: `with open(path + '/data', 'r+b') as f, mmap.mmap(f.fileno(), 0) as m:
+  m[:] = os.urandom(len(m)); m.flush()
+time.sleep(1)`,
+  },
   download: { loop: "open(path + '/data', 'ab').write(os.urandom(1 << 18)); time.sleep(0.1)" },
 };
 

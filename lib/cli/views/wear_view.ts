@@ -25,6 +25,11 @@ function percent(part: number, whole: number): string {
   return whole > 0 ? `${Math.round(100 * part / whole)}%` : "";
 }
 
+/** A container's id is cut to the length that `docker ps` shows. */
+function shortPath(path: string): string {
+  return printable(path.replace(/(?<=\/[0-9a-f]{12})[0-9a-f]{52}(?=\/|$)/, "…"));
+}
+
 function sourceRows(disk: DiskReport): string[][] {
   const total = wearOf(disk.total);
   const row = (name: string, wear: Wear, writers: string = "") => [
@@ -48,7 +53,7 @@ function sourceRows(disk: DiskReport): string[][] {
   };
   return [
     ["Bytes", "", "Flushes", "", "Where", shown.length > 0 ? "Who" : ""],
-    ...shown.map((it) => row(printable(it.path), wearOf(it), formatWriters(it.writers))),
+    ...shown.map((it) => row(shortPath(it.path), wearOf(it), formatWriters(it.writers))),
     ...Object.entries(rest).filter(([, { bytes }]) => bytes > 2).map(([name, wear]) =>
       row(name, wear)
     ),
@@ -72,7 +77,7 @@ function describeSavings(
     `${verb(bytes)} ${formatBytes(Math.abs(bytes))} and ${second}` +
     `${formatFlushes(Math.abs(flushes))} flushes in ${formatDuration(seconds)}`,
     `before: ${formatWear(wearOf(before))} a day, by the pinned directories`,
-    `since:  ${formatWear(wearOf(after))} a day, by ramcache`,
+    `since:  ${formatWear(wearOf(after))} a day, by ramcache, pinning included`,
     ...unmeasured > 0 ? [missing] : [],
   ];
 }

@@ -6,7 +6,6 @@ import { type Fd, O, open } from "../fd.ts";
 import { listDirectory } from "../files/directory.ts";
 import { ensureDirectory, exists, removeDirectory, writeKernelFile } from "../files/fs.ts";
 import { deviceNumber } from "../files/stat.ts";
-import { unless } from "../libc.ts";
 import { readTracePipe, SECTOR_BYTES, sizeTraceBuffer, tracingInstances } from "./block_trace.ts";
 
 const PREFIX = "ramcache-wear-";
@@ -132,6 +131,8 @@ function filtersFor(filesystems: readonly TracedFilesystem[]): Map<string, strin
 
 /** The kernel keeps an instance for as long as one of its files is open, so only the dead go. */
 function removeAbandoned(instances: Path): void {
+  using lock = open(instances);
+  if (!lock.tryLock("exclusive")) return;
   for (const { name } of listDirectory(instances)) {
     if (name.startsWith(PREFIX)) ignoring(Failure, () => removeDirectory(join(instances, name)));
   }
@@ -149,14 +150,10 @@ export class WriteTrace implements Disposable {
     const instances = tracingInstances();
     removeAbandoned(instances);
     this.#path = join(instances, PREFIX + crypto.randomUUID());
-    let lifeline: Fd | undefined;
-    // Another process may take it for abandoned, until it is open.
-    for (let tries = 3; lifeline === undefined; tries--) {
-      ensureDirectory(this.#path, 0o700);
-      const openIt = () => open(join(this.#path, "free_buffer"), O.WRONLY);
-      lifeline = tries > 1 ? unless(["ENOENT", "ENODEV"], openIt) : openIt();
-    }
-    this.#lifeline = lifeline;
+    using lock = open(instances);
+    lock.lock("shared"); // Until it is open, another process would take it for abandoned.
+    ensureDirectory(this.#path, 0o700);
+    this.#lifeline = open(join(this.#path, "free_buffer"), O.WRONLY);
     using cleanup = new DisposableStack();
     cleanup.defer(() => this.#remove());
     this.#write("options/disable_on_free", 1);

@@ -1,6 +1,6 @@
 // Looks at the places that were written, to give the choice its facts.
 import { Failure, failureOf, ignoring } from "../../base/errors.ts";
-import { dirname, join, overlaps, type Path, toPath } from "../../base/path.ts";
+import { dirname, isWithin, join, overlaps, type Path, toPath } from "../../base/path.ts";
 import type { Locations } from "../../config/locations.ts";
 import { isPinMount } from "../../config/pin_names.ts";
 import { listDirectory } from "../../linux/files/directory.ts";
@@ -15,7 +15,7 @@ import { FOR_OVERLAYS } from "../store/filesystems.ts";
 import { readLeftUnpinned } from "../store/left_unpinned.ts";
 import { Refusal } from "../store/refusal.ts";
 import { groupByPlace, type PlaceWear } from "../wear/places.ts";
-import type { Candidate } from "./choice.ts";
+import { type Candidate, type Circumstances, rank } from "./choice.ts";
 import { whyRuledOut } from "./ruled_out.ts";
 
 const TEMPORARY = ["/tmp", "/var/tmp"].map(toPath);
@@ -60,18 +60,26 @@ function whyNot(place: PlaceWear, locations: Locations, mounts: Mount[]): string
     : undefined;
 }
 
-/** It leaves out what is in or around the `taken` directories, or a pin. */
+/** It leaves out what `isTaken`, and what is in or around a pin. */
 export function candidatesOf(
   { disks }: Measurement,
+  circumstances: Circumstances,
   locations: Locations,
   isTaken: (path: Path) => boolean,
 ): Candidate[] {
   const mounts = readMounts();
   const pins = mounts.filter(isPinMount).map(({ point }) => point);
-  return disks.flatMap(({ disk, directories }) =>
+  const all = disks.flatMap(({ disk, directories }) =>
     groupByPlace(directories, mounts)
       .filter(({ path }) => !isTaken(path) && !pins.some((pin) => overlaps(pin, path)))
-      .map((place) => ({ ...place, disk, refusal: whyNot(place, locations, mounts) }))
+      .map((place) => ({ ...place, disk }))
+  );
+  // `status` waits for this, so only what might be picked is looked at.
+  const promising = rank(all, circumstances).filter(({ refusal }) => refusal === undefined);
+  return all.map((place) =>
+    promising.some(({ path }) => isWithin(place.path, path))
+      ? { ...place, refusal: whyNot(place, locations, mounts) }
+      : place
   );
 }
 

@@ -31,7 +31,7 @@ export interface Candidate extends PlaceWear {
   refusal?: string;
 }
 
-interface Circumstances {
+export interface Circumstances {
   /** How long the measurement was, and when it ended. */
   seconds: number;
   endSecond: number;
@@ -80,7 +80,7 @@ function isSteady(candidate: Candidate, { seconds, endSecond }: Circumstances): 
 
 function isBulk(candidate: Candidate, circumstances: Circumstances): boolean {
   const data = WRITES_OF_NEW_DATA * candidate.newBytes;
-  return data > weightOf(wearAlone(candidate, circumstances));
+  return LEAST_GAIN * data > weightOf(wearAlone(candidate, circumstances));
 }
 
 function wouldGain(candidate: Candidate, circumstances: Circumstances): boolean {

@@ -68,7 +68,7 @@ function hottest(cache: WriteCache): HotDirectory[] {
   const { measurement } = meter.answer(RECENT_SECONDS);
   const isSaved = (path: Path) => settings.pinned_paths.some((saved) => overlaps(path, saved));
   const circumstances = { ...measurement, intervalSeconds: settings.sync_interval_seconds };
-  return rank(candidatesOf(measurement, locations, isSaved), circumstances)
+  return rank(candidatesOf(measurement, circumstances, locations, isSaved), circumstances)
     .filter(({ path, refusal }) => refusal === undefined && !cache.hasFileTooLarge(path)).slice(
       0,
       MAX_HOTTEST,

@@ -21,6 +21,8 @@ export interface Location {
 
 export interface Charge extends Wear {
   syncs: number;
+  /** It is more than a share of the metadata. */
+  isDirect: boolean;
 }
 
 export interface Devices {
@@ -72,6 +74,11 @@ export class Attribution {
     return this.#charges;
   }
 
+  /** For when the metadata that follows is no longer that of those who wrote before. */
+  forgetClaims(): void {
+    this.#claims.clear();
+  }
+
   #hearFile(file: FileEvent): void {
     const current = this.#work.get(file.thread)?.file;
     const isPartOfSync = file.kind === "write-out" && current?.kind === "sync" &&
@@ -82,7 +89,7 @@ export class Attribution {
     if (location === undefined) return;
     this.#claim(location, this.#scale);
     for (const device of location.devices) {
-      this.#charge(device, location.directory, NO_WEAR, this.#scale);
+      this.#charge(device, location.directory, { ...NO_WEAR, syncs: this.#scale, isDirect: true });
     }
   }
 
@@ -96,7 +103,7 @@ export class Attribution {
     const isItsOwn = work !== undefined && (isData || work.file.kind === "sync");
     const location = isItsOwn ? this.devices.locate(work.file, device) : undefined;
     if (location !== undefined) {
-      this.#charge(device, location.directory, wear);
+      this.#charge(device, location.directory, { ...wear, syncs: 0, isDirect: true });
       if (!flushesFirst || !work!.leavesFlush) return;
       work!.leavesFlush = false;
       this.#claim(location, -this.#scale);
@@ -105,10 +112,17 @@ export class Attribution {
     }
   }
 
-  #charge(device: number, directory: Path, wear: Wear, syncs: number = 0): void {
+  #charge(device: number, directory: Path, more: Charge): void {
     const row = rowOf(this.#charges, device);
-    const before = row.get(directory) ?? { ...NO_WEAR, syncs: 0 };
-    row.set(directory, { ...plus(before, wear), syncs: before.syncs + syncs });
+    const before = row.get(directory);
+    row.set(
+      directory,
+      before === undefined ? more : {
+        ...plus(before, more),
+        syncs: before.syncs + more.syncs,
+        isDirect: before.isDirect || more.isDirect,
+      },
+    );
   }
 
   #claim({ directory, devices }: Location, weight: number): void {
@@ -131,7 +145,7 @@ export class Attribution {
     const claims = rowOf(this.#claims, device);
     const total = sum(claims.values());
     for (const [directory, claim] of claims) {
-      this.#charge(device, directory, times(wear, claim / total));
+      this.#charge(device, directory, { ...times(wear, claim / total), syncs: 0, isDirect: false });
     }
   }
 }

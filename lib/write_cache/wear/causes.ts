@@ -79,8 +79,11 @@ export function causesOn(
   mounts: readonly Mount[],
 ): Cause[] {
   const filesystems = listFilesystems(mounts).filter(({ disks }) => disks.includes(disk));
-  const topMounts = filesystems
-    .map(({ mounts }) => mounts.toSorted((a, b) => a.point.length - b.point.length)[0]!);
+  // fstab has the line of a filesystem or a subvolume, and a bind mount only repeats that.
+  const topMounts = filesystems.flatMap(({ mounts }) =>
+    mounts.filter(({ root, type }) => root === "/" || type === "btrfs")
+      .sort((a, b) => a.point.length - b.point.length).slice(0, 1)
+  );
   const swap = readSwapAreas().filter((area) => disksOfSwap(area, mounts).includes(disk));
   const hasDphys = exists("/etc/dphys-swapfile" as Path);
   return [

@@ -14,6 +14,8 @@ const MAX_PATH_LENGTH = 256;
 /** A time in which the same directories were pinned. */
 export interface Stretch {
   seconds: number;
+  /** The part of those in which ramcache was changing mounts, and no directory was measured. */
+  pausedSeconds: number;
   pins: readonly Path[];
   disks: DiskWear[];
 }
@@ -69,7 +71,7 @@ function withinTotal(disk: DiskWear): DiskWear {
   };
 }
 
-export function addUp(stretches: readonly Stretch[]): Omit<Stretch, "pins"> {
+export function addUp(stretches: readonly Stretch[]): Pick<Stretch, "seconds" | "disks"> {
   return {
     seconds: sum(stretches.map(({ seconds }) => seconds)),
     disks: addDisks(stretches.flatMap(({ disks }) => disks), MAX_DIRECTORIES.closed)
@@ -83,11 +85,12 @@ function haveSamePins(a: readonly Path[], b: readonly Path[]): boolean {
 
 export class Ledger {
   readonly #closed: Stretch[] = [];
-  #open: Stretch = { seconds: 0, pins: [], disks: [] };
+  #open: Stretch = { seconds: 0, pausedSeconds: 0, pins: [], disks: [] };
 
-  add(seconds: number, disks: readonly DiskWear[]): void {
+  add(seconds: number, disks: readonly DiskWear[], isPause: boolean = false): void {
     if (this.#open.seconds >= STRETCH_SECONDS) this.#close(this.#open.pins);
     this.#open.seconds += seconds;
+    if (isPause) this.#open.pausedSeconds += seconds;
     this.#open.disks = addDisks([...this.#open.disks, ...disks], MAX_DIRECTORIES.open);
   }
 
@@ -101,7 +104,7 @@ export class Ledger {
   #close(pins: readonly Path[]): void {
     this.#closed.push({ ...this.#open, disks: addDisks(this.#open.disks, MAX_DIRECTORIES.closed) });
     if (this.#closed.length > MAX_STRETCHES) this.#closed.shift();
-    this.#open = { seconds: 0, pins, disks: [] };
+    this.#open = { seconds: 0, pausedSeconds: 0, pins, disks: [] };
   }
 
   /** The latest stretches that make up `wantedSeconds`, but none from before the pins last changed. */
@@ -116,7 +119,9 @@ export class Ledger {
     return stretches;
   }
 
+  /** The stretches in which `pin` was on the disk, each with only the time that was measured. */
   without(pin: Path): Stretch[] {
-    return [...this.#closed, this.#open].filter(({ pins }) => !pins.includes(pin));
+    return [...this.#closed, this.#open].filter(({ pins }) => !pins.includes(pin))
+      .map((stretch) => ({ ...stretch, seconds: stretch.seconds - stretch.pausedSeconds }));
   }
 }

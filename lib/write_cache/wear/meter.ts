@@ -47,13 +47,14 @@ export class Meter implements Disposable {
   readonly #listener: WriteListener = {
     onWrite: (place, name, pid) => {
       const { directory } = place;
-      this.#turns.noteWrite(place, name, pid);
+      this.#turns.noteUse(place, name, pid, true);
       if (pid === Deno.pid || this.#isOurs(directory)) return;
       this.#count(directory);
       this.newData.noteWrite(directory, name);
       const rateMatters = this.#settings.auto_pin_roots.some((root) => isWithin(directory, root));
       this.#pace.noteWrite(rateMatters ? `${pid} ${directory}/${name}` : undefined);
     },
+    onClose: (place, name, pid) => this.#turns.noteUse(place, name, pid, false),
     onRename: (directory, name) => this.newData.noteRename(directory, name),
     onPinWrite: (pin, pid) => {
       if (pid === Deno.pid) return;
@@ -178,11 +179,15 @@ export class Meter implements Disposable {
 
   #wake(): void {
     const isBehind = this.#files.read(this.#listener);
-    this.#timer = setTimeout(() => this.#wake(), this.#pace.next(isBehind));
     const nowMs = performance.now();
-    if (nowMs - this.#periodStartMs < this.#pace.periodMs * NEARLY) return;
+    const leftOfTurnMs = TURN_SECONDS * 1000 - (nowMs - this.#turnStartMs);
+    const endsTurn = leftOfTurnMs < TURN_SECONDS * 1000 * (1 - NEARLY);
+    // A turn that ran over would count two commits as one.
+    const pauseMs = Math.min(this.#pace.next(isBehind), endsTurn ? Infinity : leftOfTurnMs);
+    this.#timer = setTimeout(() => this.#wake(), pauseMs);
+    if (!endsTurn && nowMs - this.#periodStartMs < this.#pace.periodMs * NEARLY) return;
     this.#endPeriod();
-    if (nowMs - this.#turnStartMs > TURN_SECONDS * 1000 * NEARLY) this.#takeTurn();
+    if (endsTurn) this.#takeTurn();
     this.host.onAdvance();
   }
 

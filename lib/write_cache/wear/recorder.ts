@@ -51,7 +51,7 @@ export class Recorder {
 
   /** `isPinWork` counts our own writes against the pins, even on a disk that has none just now. */
   add(seconds: number, disks: readonly DiskWear[], isPinWork: boolean = false): void {
-    this.ledger.add(seconds, disks);
+    this.ledger.add(seconds, disks, isPinWork);
     const date = dateOf(Date.now() / 1000);
     for (const { disk, total, own } of disks) {
       const id = this.#idOf(disk);

@@ -20,6 +20,8 @@ interface Activity {
   pids: Set<number>;
   files: Set<Path>;
   newBytes: number;
+  /** A file that is only closed may have been written through mmap, or not at all. */
+  isWritten: boolean;
 }
 
 function locationOf({ directory, filesystem }: Place): Location {
@@ -60,11 +62,12 @@ export class Turns implements Disposable {
     this.#lackingForcedWrites = new Set(lacking.flatMap(({ wholeDevices }) => wholeDevices));
   }
 
-  noteWrite({ directory, filesystem }: Place, name: Path, pid: number): void {
-    if (!this.#activity.has(directory)) {
-      this.#activity.set(directory, { filesystem, pids: new Set(), files: new Set(), newBytes: 0 });
-    }
-    const { pids, files } = this.#activity.get(directory)!;
+  noteUse({ directory, filesystem }: Place, name: Path, pid: number, isWrite: boolean): void {
+    const activity = this.#activity.get(directory) ??
+      { filesystem, pids: new Set(), files: new Set(), newBytes: 0, isWritten: false };
+    this.#activity.set(directory, activity);
+    activity.isWritten ||= isWrite;
+    const { pids, files } = activity;
     if (pids.size < MOST_NAMES) pids.add(pid);
     if (files.size < MOST_NAMES) files.add(name);
   }
@@ -89,9 +92,9 @@ export class Turns implements Disposable {
   take(seconds: number, endSecond: number): DiskWear[] {
     const disks = this.#readings.take();
     const batch = this.#trace?.read() ?? { events: [], lost: 0 };
-    const written = [...this.#activity].map(([directory, { filesystem }]) =>
-      locationOf({ directory, filesystem })
-    );
+    const written = [...this.#activity].filter(([, { isWritten }]) => isWritten).map((
+      [directory, { filesystem }],
+    ) => locationOf({ directory, filesystem }));
     const charges = this.#attribution.takeTurn(seconds, written, batch);
     this.#writers.beginTurn();
     const accounts = disks.map((disk) => this.#explain(disk, charges, seconds, endSecond));
@@ -102,6 +105,7 @@ export class Turns implements Disposable {
   /** Ends a turn without looking up any path. */
   takeTotals(): DiskWear[] {
     this.#trace?.read();
+    this.#attribution.forgetClaims();
     this.#activity.clear();
     return this.#readings.take();
   }
@@ -119,23 +123,27 @@ export class Turns implements Disposable {
     };
     const countsFlushes = this.#takingFlushes.has(account.disk);
     const devices = new Set(this.#filesystems.filter(isOnDisk).flatMap((it) => it.wholeDevices));
+    const turn = { turns: Math.min(seconds / TURN_SECONDS, 1), lastSecond: endSecond };
     const charged = [...devices].flatMap((device) => [...charges.get(device) ?? []])
-      .map(([path, charge]): DirectoryWear => ({
+      .map(([path, { bytes, flushes, syncs, isDirect }]): DirectoryWear => ({
         ...blank,
+        // Data that reaches the disk is the only sign of a write through mmap.
+        ...isDirect && !this.#activity.get(path)?.isWritten && turn,
         path,
-        ...charge,
+        bytes,
         // A disk without a write cache is sent no flush, but each fsync costs it just the same.
-        flushes: countsFlushes ? charge.flushes : charge.syncs,
-        lastSecond: charge.syncs > 0 ? endSecond : 0,
+        flushes: countsFlushes ? flushes : syncs,
+        syncs,
       }));
-    const written = [...this.#activity].filter(([, { filesystem }]) => isOnDisk(filesystem))
-      .map(([path, { pids, files, newBytes }]): DirectoryWear => ({
+    const chargedPaths = new Set(charged.map(({ path }) => path));
+    const written = [...this.#activity]
+      .filter(([path, it]) => isOnDisk(it.filesystem) && (it.isWritten || chargedPaths.has(path)))
+      .map(([path, { pids, files, newBytes, isWritten }]): DirectoryWear => ({
         ...blank,
+        ...isWritten && turn,
         path,
         bytes: this.isTraced ? 0 : newBytes,
         newBytes,
-        turns: Math.min(seconds / TURN_SECONDS, 1),
-        lastSecond: endSecond,
         writers: [...pids].flatMap((pid) => this.#writers.of(pid) ?? []),
         files: [...files],
       }));

@@ -31,6 +31,8 @@ export interface Place {
 
 export interface WriteListener {
   onWrite(place: Place, name: Path, pid: number): void;
+  /** A file that was open for writing has been closed. */
+  onClose(place: Place, name: Path, pid: number): void;
   /** A file has been given this name. */
   onRename(directory: Path, name: Path): void;
   onPinWrite(pin: Path, pid: number): void;
@@ -105,6 +107,7 @@ export class WrittenFiles implements Disposable {
     if (fileHandle) this.#remember(inodeOf(fileHandle), place);
     if (event.mask & FAN.MODIFY) listener.onWrite(place, event.name, event.pid);
     else if (event.mask & FAN.MOVED_TO) listener.onRename(directory, event.name);
+    else listener.onClose(place, event.name, event.pid);
   }
 
   #remember(inode: number, place: Place): void {

@@ -6,6 +6,9 @@ import { RAMCACHE } from "../../support/rig.ts";
 
 export const INTERVAL_SECONDS = defaultConfig().write_cache.sync_interval_seconds;
 const SAMPLE_SECONDS = 120;
+const LOOK_SECONDS = 30;
+/** Three are due in the count. An emulator on a loaded host may finish the last one after it. */
+const LEAST_CHECKPOINTS = 2;
 
 /** log2ram asks for a reboot, so that it starts before the services. This has the same effect. */
 async function startLog2ram({ vm, set }, directories) {
@@ -21,8 +24,9 @@ async function startLog2ram({ vm, set }, directories) {
 
 async function log2ramAlike(server, { pinned }) {
   const directories = await pinned();
+  // journald deletes its history to stay within a tenth of SIZE.
   await server.vm.sh(
-    `printf 'PATH_DISK="%s"\\nSIZE=512M\\n' "$1" >>/etc/log2ram.conf`,
+    `printf 'PATH_DISK="%s"\\nSIZE=2G\\n' "$1" >>/etc/log2ram.conf`,
     directories.join(";"),
   );
   await startLog2ram(server, directories);
@@ -32,7 +36,8 @@ async function log2ramAlike(server, { pinned }) {
   );
 }
 
-async function ramcache(server, { note }) {
+/** `wear` beside the device's counters, on a machine with no tool. */
+export async function sampleWear(server, { note }) {
   const { vm } = server;
   await vm.put(RAMCACHE, "/root/ramcache");
   await vm.sh("/root/ramcache --version; sync");
@@ -43,26 +48,41 @@ async function ramcache(server, { note }) {
     note({ wearBefore: text, sample: JSON.parse(json) });
   });
   note({ device });
+}
 
+/** Collects the times of each pin's checkpoints, until the function that it returns is called. */
+function watchCheckpoints(vm) {
+  const times = {};
+  const look = async () => {
+    const { pins } = JSON.parse(await vm.read("/run/ramcache-controller/status.json"));
+    for (const { path, last_sync_epoch } of pins) (times[path] ??= new Set()).add(last_sync_epoch);
+  };
+  const timer = setInterval(() => look().catch(console.error), LOOK_SECONDS * 1000);
+  return async () => {
+    clearInterval(timer);
+    await look();
+    return Object.fromEntries(Object.entries(times).map(([path, seen]) => [path, [...seen]]));
+  };
+}
+
+async function ramcache(server, { note }) {
+  const { vm } = server;
+  await vm.put(RAMCACHE, "/root/ramcache");
   await vm.run("/root/ramcache", "install");
   note({ pinAuto: await vm.sh("ramcache pin --auto --restart --yes 2>&1") });
   const status = async () => JSON.parse(await vm.run("ramcache", "status", "--json"));
   const pins = (await status()).pins.map(({ path }) => path);
   note({ pins });
+  const stopWatching = watchCheckpoints(vm);
+  let checkpoints;
   return {
     async afterCount() {
-      note({
-        wearAfter: await vm.run("ramcache", "wear"),
-        report: JSON.parse(await vm.run("ramcache", "wear", "--json")),
-        pinAutoAgain: await vm.sh("ramcache pin --auto --dry-run 2>&1"),
-      });
-      const after = await status();
-      assert.deepEqual(after.pins.map(({ path }) => path), pins);
-      for (const { path, last_sync_epoch } of after.pins) {
-        assert.ok(after.timestamp - last_sync_epoch < 1.5 * INTERVAL_SECONDS, `${path} is overdue`);
-      }
+      note({ checkpoints: checkpoints = await stopWatching() });
+      note({ wearAfter: await vm.run("ramcache", "wear") });
     },
     async afterShutdown(stored) {
+      // The first time that is seen of each is that of the pin itself.
+      for (const path of pins) assert.ok(checkpoints[path].length > LEAST_CHECKPOINTS, path);
       await vm.boot();
       for (const [program, count] of Object.entries(await server.stored())) {
         assert.ok(

@@ -84,18 +84,20 @@ export class HomeServer {
     return JSON.parse(await this.vm.run("python3", "/opt/bench/household.py", "count"));
   }
 
-  /** Counts for `seconds` after a time to settle, and checks that every program did its work. */
+  /** Counts for `seconds` after a time to settle, with what the programs stored meanwhile. */
   async countAtWork(settleSeconds, seconds) {
-    const before = await this.stored();
+    const storedBefore = await this.stored();
     await this.vm.run("sync");
     await sleep(settleSeconds * 1000);
     const written = await this.count(() => sleep(seconds * 1000));
-    const stored = await this.stored();
+    return { ...written, storedBefore, stored: await this.stored() };
+  }
+
+  assertAllWorked({ storedBefore, stored }, seconds) {
     for (const [program, every] of Object.entries(this.set.everySeconds)) {
-      const [done, due] = [stored[program] - before[program], (settleSeconds + seconds) / every];
+      const [done, due] = [stored[program] - storedBefore[program], seconds / every];
       assert.ok(done >= LEAST_SHARE_OF_WORK * due, `${program} stored ${done} of ${due} records`);
     }
-    return { ...written, stored };
   }
 
   async countShutdown() {

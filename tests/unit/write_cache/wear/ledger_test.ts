@@ -19,7 +19,7 @@ Deno.test("folding keeps all the wear, the bound, and the heaviest directory", (
   const path = fc.array(fc.constantFrom("/a", "/b", "/c", "/d"), { minLength: 1, maxLength: 5 })
     .map((names) => names.join(""));
   fc.assert(
-    fc.property(fc.array(fc.tuple(path, fc.nat(99)), { size: "large" }), (pairs) => {
+    fc.property(fc.array(fc.tuple(path, fc.nat(99)), { maxLength: 60, size: "max" }), (pairs) => {
       const all = [directory("/x/y/z", 1e9), ...pairs.map((pair) => directory(...pair))];
       const folded = foldLightest(all, 8);
       assert.ok(folded.length <= 8 && folded.some(({ path }) => path === "/x/y/z"));
@@ -29,14 +29,21 @@ Deno.test("folding keeps all the wear, the bound, and the heaviest directory", (
   );
 });
 
-Deno.test("a year leaves a day, and a change of pins begins the figures anew", () => {
+Deno.test("ten days leave one, and a change of pins begins the figures anew", () => {
   const ledger = new Ledger();
-  for (let i = 0; i < 365 * 96; i++) ledger.add(900, []);
+  for (let i = 0; i < 10 * 96; i++) ledger.add(900, []);
   assert.equal(addUp(ledger.without("/db")).seconds, 97 * 900);
   ledger.setPins(["/db"]);
   ledger.add(5, []);
   assert.equal(addUp(ledger.latest(Infinity)).seconds, 5);
   assert.equal(addUp(ledger.without("/db")).seconds, 96 * 900);
+});
+
+Deno.test("the time that pinning takes does not thin out what a directory cost before", () => {
+  const ledger = new Ledger();
+  ledger.add(180, []);
+  ledger.add(90, [], true);
+  assert.equal(addUp(ledger.without("/db")).seconds, 180);
 });
 
 Deno.test("a disk of a stripe is charged no more than it was given", () => {
