@@ -1,7 +1,8 @@
 // What a whole home server writes to its root disk: with no tool, under log2ram, and after
 // `ramcache install` and `ramcache pin --auto`. It counts bytes and flushes, so a loaded host will do.
 //
-// Each arm is a VM of its own, and they run side by side for about half an hour. An arm's result is
+// The arm "wear" compares `ramcache wear` with the device's counters. Each arm is a VM of its own,
+// and they run side by side for about half an hour. An arm's result is
 // kept in dist/bench/whole_machine/SET.ARM.json. ARMS="first.none second.ramcache" runs only those,
 // and ARMS="" only reports.
 import { existsSync } from "node:fs";
