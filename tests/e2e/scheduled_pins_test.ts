@@ -236,7 +236,8 @@ rootTest("the controller mends an unpin that was killed", async (rig) => {
   const controller = await start(rig, disk);
   await rig.ok("pin", disk.directory);
   disk.write("file", "kept");
-  await withFault(rig, ["unpin", "--all"], { call: "umount2", nth: 1 });
+  // The first such call only asks whether a backup is reading the store.
+  await withFault(rig, ["unpin", "--all"], { call: "umount2", nth: 2 });
   await controller.logs(/is still pinned/);
   assert.equal(disk.read("file"), "kept");
 });
