@@ -54,8 +54,8 @@ rootTest("checkpoints follow the config, and the keeper ends with the last pin",
   await rig.ok("pin", pin.directory);
   const [next] = keepersOf(rig);
   await rig.ok("unpin", "--all");
-  assert.ok(!isAlive(next));
   await run("umount", rig.env.RAMCACHE_RUNTIME_DIR);
+  await until("the next keeper has ended", () => !isAlive(next));
 });
 
 rootTest("checkpoints go on after the executable has been deleted", async (rig) => {

@@ -104,7 +104,7 @@ const CASES = {
     {
       given: `p=image${STATE_DIRECTORY}/pins; mkdir -p $p; echo {} >$p/0123456789abcdef.json`,
       run: "ramcache uninstall --purge --root image",
-      says: "or leave out --purge",
+      says: /Leave out --purge, or first run: sudo ramcache recover --root .*/,
       again: "ramcache uninstall --root image",
     },
   ],

@@ -293,8 +293,9 @@ export async function runKeeper(locations: Locations, disk: string): Promise<num
     keeper = new Keeper(locations, disk, lock);
     if (!await keeper.run()) return EXIT.failed;
     keeper = undefined;
+    // `unpin` waits for this clean-up only if it finds the lock held.
+    removeAbandonedTrace(locations);
+    removeRescuedExecutable(locations);
   }
-  removeAbandonedTrace(locations);
-  removeRescuedExecutable(locations);
   return EXIT.done;
 }
