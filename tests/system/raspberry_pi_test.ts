@@ -127,7 +127,13 @@ async function readCacheSteps(vm, step) {
   );
 
   await step("it fills spare RAM, and learns which music is played", async () => {
-    await vm.sh('for n in $(seq 8); do cat "$1"; done >/dev/null', PLAYED);
+    const play = 'for n in $(seq 8); do cat "$1"; done >/dev/null; date +%s';
+    const playedAt = Number(await vm.sh(play, PLAYED));
+    // A read counts once a check has found its pages cached, and what follows drops the cache.
+    await vm.until("a check has seen it", async () => {
+      const status = JSON.parse(await vm.read("/run/ramcache-controller/status.json"));
+      return status.timestamp > playedAt + status.check_interval_seconds + 10;
+    });
     await locked(vm, 300 * MiB);
     await untilPlayedIsLocked(vm);
     const survivors = await survivingDroppedCaches(vm, LIBRARIES, PLAYED, UNPLAYED);
