@@ -6,6 +6,8 @@ import { RAMCACHE } from "../../support/rig.ts";
 
 export const INTERVAL_SECONDS = defaultConfig().write_cache.sync_interval_seconds;
 const SAMPLE_SECONDS = 120;
+/** It measures for three minutes, and an emulator takes several more to restart the databases. */
+const PIN_AUTO_LIMIT_SECONDS = 1200;
 const LOOK_SECONDS = 30;
 /** Three are due in the count. An emulator on a loaded host may finish the last one after it. */
 const LEAST_CHECKPOINTS = 2;
@@ -69,7 +71,10 @@ async function ramcache(server, { note }) {
   const { vm } = server;
   await vm.put(RAMCACHE, "/root/ramcache");
   await vm.run("/root/ramcache", "install");
-  note({ pinAuto: await vm.sh("ramcache pin --auto --restart --yes 2>&1") });
+  const pinAuto = ["ramcache", "pin", "--auto", "--restart", "--yes"];
+  const { code, stdout, stderr } = await vm.attempt(pinAuto, { seconds: PIN_AUTO_LIMIT_SECONDS });
+  note({ pinAuto: stdout + stderr });
+  assert.equal(code, 0, stderr);
   const status = async () => JSON.parse(await vm.run("ramcache", "status", "--json"));
   const pins = (await status()).pins.map(({ path }) => path);
   note({ pins });

@@ -208,13 +208,13 @@ export class Vm {
    * With `user: "tester"` it runs in a login session of that ordinary user, and otherwise as root.
    * To leave something running, use `systemd-run`.
    */
-  attempt(argv, { user = undefined, env = {}, input = undefined } = {}) {
+  attempt(argv, { user = undefined, env = {}, input = undefined, seconds = LIMIT_SECONDS } = {}) {
     const login = user ? ["runuser", "--login", user, "-c", 'exec "$@"', "--", "sh", "env"] : [];
     const variables = Object.entries(env).map(([name, value]) => `${name}=${value}`);
     const command = ["env", "-i", ...ROOT_ENVIRONMENT, ...login, ...variables, ...argv.map(String)];
     const agent = this.#agent;
     const ended = agent.start(command, input).then((pid) => agent.outcome(pid));
-    return this.#limited(argv.join(" "), ended);
+    return this.#limited(argv.join(" "), ended, seconds);
   }
 
   /** Runs a program that must succeed, and returns what it printed. */
@@ -289,11 +289,11 @@ export class Vm {
     return Deno.readTextFileSync(this.#path("console"));
   }
 
-  async #limited(what, promise) {
+  async #limited(what, promise, seconds = LIMIT_SECONDS) {
     const { promise: expired, reject } = Promise.withResolvers();
     const giveUp = () =>
       reject(new Error(`gave up waiting for ${what}. Console:\n${this.console().slice(-4000)}`));
-    const timer = setTimeout(giveUp, LIMIT_SECONDS * 1000);
+    const timer = setTimeout(giveUp, seconds * 1000);
     try {
       return await Promise.race([promise, expired]);
     } finally {
