@@ -41,6 +41,8 @@ const PAUSE_MS = {
   forFilling: 50,
   /** Frozen writers add nothing, and a batch that ends wakes the keeper anyway. */
   braked: 200,
+  /** Garbage is collected only in a pause this long, since writers go unwatched meanwhile. */
+  forCollecting: 200,
   longest: 1000,
 };
 /** The disk may fill, and settings change, with nothing written to a pin. */
@@ -171,7 +173,7 @@ class Keeper {
     const before = look();
     const isQuiet = this.#frozenSinceMs === undefined && before !== undefined;
     if (this.#underWay().length > 0) this.#collector.setIdle(false);
-    else if (isQuiet && !this.#isRacing()) this.#collector.setIdle(true);
+    else if (isQuiet && pauseMs >= PAUSE_MS.forCollecting) this.#collector.setIdle(true);
     const endMs = isQuiet ? this.#lastReview.dueAtMs : 0;
     for (const work of this.#underWay().filter((work) => !this.#awaited.has(work))) {
       this.#awaited.add(work);
