@@ -58,6 +58,18 @@ rootTest("checkpoints follow the config, and the keeper ends with the last pin",
   await until("the next keeper has ended", () => !isAlive(next));
 });
 
+rootTest("a pin is written back when the last program leaves its mount namespace", async (rig) => {
+  const pin = await pinRig(rig);
+  const script = '"$0" pin "$1"; echo last >"$1/note"';
+  const argv = ["unshare", "-m", "sh", "-ec", script, RAMCACHE, pin.directory];
+  const { code, stderr } = await attempt(argv, { env: rig.env });
+  assert.equal(code, 0, stderr);
+  const [keeper] = keepersOf(rig);
+  await until("the keeper has ended", () => !isAlive(keeper));
+  assert.equal(pin.read("note"), "last\n");
+  pin.assertClean();
+});
+
 rootTest("checkpoints go on after the executable has been deleted", async (rig) => {
   const pin = await pinRig(rig);
   const download = `${rig.mkdir("download")}/ramcache`;

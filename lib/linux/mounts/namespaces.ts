@@ -28,8 +28,12 @@ export function listMountNamespaces(): MountNamespace[] {
   return [...found.values()];
 }
 
+export function sharesMountsWith(pid: number): boolean {
+  const namespaceOf = (pid: number | "self") => readLink(`/proc/${pid}/ns/mnt` as Path);
+  return unless(GONE_OR_FORBIDDEN, () => namespaceOf(pid)) === namespaceOf("self");
+}
+
 /** Whether a service that systemd starts would see the mounts that we see. */
 export function sharesMountsWithInit(): boolean {
-  const namespaceOf = (pid: string) => readLink(`/proc/${pid}/ns/mnt` as Path);
-  return unless(GONE_OR_FORBIDDEN, () => namespaceOf("1")) === namespaceOf("self");
+  return sharesMountsWith(1);
 }

@@ -16,7 +16,7 @@ import { continueWhenStopped } from "../../linux/mounts/freeze.ts";
 import { readMounts } from "../../linux/mounts/mount_table.ts";
 import { setNice } from "../../linux/process/priority.ts";
 import { restartSplicesInto } from "../../linux/process/waiting_splices.ts";
-import { drainTrace, removeAbandonedTrace } from "../ram_disk/changed_blocks.ts";
+import { drainTrace, removeAbandonedTrace, stopTracing } from "../ram_disk/changed_blocks.ts";
 import { noteDirectLoops } from "../ram_disk/direct_loops.ts";
 import { Brake, thawAbandoned } from "../ram_disk/freeze.ts";
 import { keeperIsRunning, keeperLockPath, LOOK_NOW, pinsByDisk } from "../ram_disk/keepers.ts";
@@ -25,6 +25,7 @@ import { measureRamDisks, type RamDiskUse } from "../ram_disk/ram_disk.ts";
 import { continueLockHolder, notePid } from "../store/context.ts";
 import { ramPaths, readAreaSpace } from "../store/ram_area.ts";
 import { areaPath, refuseOtherLayout } from "../store/ram_layout.ts";
+import { isShutDown, watchForDesertion } from "./deserted.ts";
 import { Pace } from "./pace.ts";
 import { removeRescuedExecutable } from "./rescued_executable.ts";
 import { saveEverything } from "./save_everything.ts";
@@ -284,6 +285,11 @@ export async function runKeeper(locations: Locations, disk: string): Promise<num
     Deno.addSignalListener(name, () => keeper ? keeper.end() : Deno.exit(EXIT.failed));
   }
   Deno.addSignalListener(LOOK_NOW, () => keeper?.lookNow());
+  using _desertion = watchForDesertion(() => {
+    if (!isShutDown(disk)) return keeper?.end();
+    for (const id of pinsByDisk(locations).get(disk) ?? []) stopTracing(locations, id);
+    Deno.exit(EXIT.done);
+  });
   // A pin that was made as we were leaving has seen the lock, and counts on us.
   while (pinsByDisk(locations).has(disk)) {
     using lock = open(keeperLockPath(locations, disk), O.RDWR | O.CREAT);
