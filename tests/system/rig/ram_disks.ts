@@ -82,8 +82,9 @@ export async function installNoise(vm) {
   await vm.sh("chmod +x /usr/local/bin/noise; head -c 1M /dev/urandom >/root/seed");
 }
 
-/** This script sets `pid` to the one process that spills. */
-const FIND_SPILLER = `pid=$(systemctl show -P MainPID 'ramcache-keeper-*'); [ "$pid" -gt 0 ]`;
+/** This script sets `pid` to the keeper that has the lock. A second one may be on its way out. */
+const FIND_SPILLER = `for lock in /run/ramcache-controller/keeper.*.lock; do
+  flock -ns $lock true || pid=$(xargs <$lock); done; [ "$pid" -gt 0 ]`;
 
 /** Returns once the process that spills is dead. */
 export function killSpiller(vm) {
