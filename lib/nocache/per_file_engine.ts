@@ -109,16 +109,20 @@ class PerFileEngine implements Engine {
 
   #note(call: FileCall): void | Promise<void> {
     this.#opened.note(call);
-    return this.#prepareToEvict();
+    // On a slow machine the wait outlasts the note of an open, so the call is noted again after it.
+    return this.#prepareToEvict()?.then(() => {
+      this.#opened.finishOpen(call.thread);
+      this.#opened.note(call);
+    });
   }
 
   /**
    * A fast copy would fill `maxCacheBytes` in less time than the evictor's thread takes to start. So
    * the command waits for that thread before it gets a file that could bring in much.
    */
-  #prepareToEvict(): void | Promise<void> {
+  #prepareToEvict(): Promise<void> | undefined {
     const mayBringMuch = this.#opened.possibleBytes > this.settings.maxCacheBytes * EVICT_SHARE;
-    if (mayBringMuch && !this.#evictor.isReady) return this.#evictor.startThread();
+    return mayBringMuch && !this.#evictor.isReady ? this.#evictor.startThread() : undefined;
   }
 
   get #evictionIsBehind(): boolean {
