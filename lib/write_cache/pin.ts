@@ -1,6 +1,6 @@
 import { ActionFailure } from "../base/errors.ts";
-import { quote, shellWord } from "../base/escape.ts";
-import { isWithin, type Path } from "../base/path.ts";
+import { quote } from "../base/escape.ts";
+import type { Path } from "../base/path.ts";
 import { formatBytes } from "../base/units.ts";
 import type { Locations } from "../config/locations.ts";
 import type { Fd } from "../linux/fd.ts";
@@ -38,6 +38,7 @@ import {
 } from "./checks/watchers.ts";
 import { WorkingSet } from "./checks/working_set.ts";
 import { restoreTimes, timesOf } from "./merge/write_back.ts";
+import { pinAgain } from "./pin_again.ts";
 import { warnOfCharges } from "./ram_disk/charges.ts";
 import {
   keeperIsRunning,
@@ -61,7 +62,7 @@ import {
 import { hasHoles } from "./store/filesystems.ts";
 import { noteLeftUnpinned } from "./store/left_unpinned.ts";
 import { openLiveDisk } from "./store/live_pin.ts";
-import { noteCheckpoint, removeNote } from "./store/notes.ts";
+import { noteCheckpoint } from "./store/notes.ts";
 import { bindDisk, enterArea, resizeArea } from "./store/ram_area.ts";
 import {
   createRecord,
@@ -306,46 +307,6 @@ function makePin(
   }
 }
 
-/** These cannot be changed while a pin is mounted. */
-function warnOfDifferences(request: PinRequest, earlier: PinRecord): string[] {
-  const isExcepted = (path: Path) => earlier.except?.some((it) => isWithin(path, it));
-  const differences = [
-    request.copy && !earlier.copy && "It is an overlay. For a copy",
-    request.scratch && !earlier.scratch && "It is being saved. For a scratch pin",
-    !(request.except ?? []).every(isExcepted) && "It lacks those exceptions. To have them",
-  ];
-  return differences.filter(Boolean)
-    .map((text) => `${text}, first run: sudo ramcache unpin ${shellWord(earlier.path)}`);
-}
-
-/** A scratch pin has a store like any other, and a first checkpoint saves all that is in RAM. */
-function beginSaving(context: Context, record: PinRecord): string {
-  removeNote(context.locations, record.id); // it tells of checkpoints that saved nothing
-  updateRecord(context.locations, record, { scratch: undefined });
-  using disk = openLiveDisk(context.locations, record);
-  checkpoint(context, record, disk);
-  return `${quote(record.path)} was a scratch pin, and is saved from now on`;
-}
-
-function adopt(context: Context, request: PinRequest, earlier: PinRecord): PinResult {
-  const { locations } = context;
-  const { path } = earlier;
-  const isAskedFor = request.origin !== "automatic";
-  // A scratch pin that is put in the config follows it from then on.
-  const followsConfig = earlier.scratch && request.origin === "configured";
-  if (isAskedFor && (earlier.origin === "automatic" || followsConfig)) {
-    updateRecord(locations, earlier, { origin: request.origin });
-  }
-  if (request.intervalSeconds !== undefined) {
-    updateRecord(locations, earlier, { intervalSeconds: request.intervalSeconds ?? undefined });
-  }
-  const warnings = warnOfDifferences(request, earlier);
-  if (isAskedFor && earlier.scratch && !request.scratch) {
-    warnings.push(beginSaving(context, earlier));
-  }
-  return { path, alreadyPinned: true, record: earlier, warnings };
-}
-
 function pinResolved(context: Context, request: PinRequest, path: Path): PinResult {
   const { locations } = context;
   let recovered: Outcome | undefined;
@@ -368,7 +329,7 @@ function pinResolved(context: Context, request: PinRequest, path: Path): PinResu
     const current = readRecord(recordFile(locations, earlier.id));
     if (current === undefined) continue;
     const state = findPinState(locations, current);
-    if (state === "mounted") return adopt(context, request, current);
+    if (state === "mounted") return pinAgain(context, request, current);
     recovered = recoverPin(context, current, state);
   }
 }

@@ -8,7 +8,7 @@ import { sizeInBytes } from "../../config/size.ts";
 import { readMemInfo } from "../../linux/memory/meminfo.ts";
 import { mountHolding, readMounts } from "../../linux/mounts/mount_table.ts";
 import { effectiveUid } from "../../linux/process/process.ts";
-import { describeProcess } from "../../linux/process/process_tree.ts";
+import { isAlive } from "../../linux/process/process_tree.ts";
 import { publishWearReport, removeWearReport } from "../../protocol/wear_report.ts";
 import { checkPlace } from "../checks/eligibility.ts";
 import { askForMoreTime, runPinTask } from "../keeper/pin_task_process.ts";
@@ -186,7 +186,7 @@ export class WriteCache {
       this.settings.auto_pin_roots.length > 0;
     if (!hasWork || this.isWorking || this.#isStopping) return;
     const now = nowSeconds();
-    policy.retries.review(now, (pid) => (describeProcess(pid)?.state ?? "Z") !== "Z");
+    policy.retries.review(now, isAlive);
     const step = policy.next({
       now,
       countedSeconds: meter.seconds,
