@@ -1,7 +1,7 @@
 // What a request to pin changes in a pin that is mounted already.
 import { quote, shellWord } from "../base/escape.ts";
-import { isWithin, type Path } from "../base/path.ts";
 import { checkpoint } from "./checkpoint/checkpoint.ts";
+import { coversExceptions } from "./checks/exceptions.ts";
 import type { PinRequest, PinResult } from "./pin.ts";
 import type { Context } from "./store/context.ts";
 import { openLiveDisk } from "./store/live_pin.ts";
@@ -10,11 +10,10 @@ import { type PinRecord, updateRecord } from "./store/records.ts";
 
 /** These cannot be changed while a pin is mounted. */
 function warnOfDifferences(request: PinRequest, earlier: PinRecord): string[] {
-  const isExcepted = (path: Path) => earlier.except?.some((it) => isWithin(path, it));
   const differences = [
     request.copy && !earlier.copy && "It is an overlay. For a copy",
     request.scratch && !earlier.scratch && "It is being saved. For a scratch pin",
-    !(request.except ?? []).every(isExcepted) && "It lacks those exceptions. To have them",
+    !coversExceptions(earlier.except, request.except) && "It lacks those exceptions. To have them",
   ];
   return differences.filter(Boolean)
     .map((text) => `${text}, first run: sudo ramcache unpin ${shellWord(earlier.path)}`);
@@ -42,7 +41,9 @@ export function pinAgain(context: Context, request: PinRequest, earlier: PinReco
     updateRecord(locations, earlier, { intervalSeconds: request.intervalSeconds ?? undefined });
   }
   const warnings = warnOfDifferences(request, earlier);
-  if (isAskedFor && earlier.scratch && !request.scratch) {
+  // It cannot gain an exception, and would drop what the user takes to be on the disk.
+  const mayDrop = request.scratch && coversExceptions(earlier.except, request.except);
+  if (isAskedFor && earlier.scratch && !mayDrop) {
     warnings.push(beginSaving(context, earlier));
   }
   return { path, alreadyPinned: true, record: earlier, warnings };

@@ -24,6 +24,8 @@ export interface PinInfo {
   pinnedAtEpoch: number;
   isCopy: boolean;
   isScratch: boolean;
+  /** The exceptions that it was made with, from its top. */
+  except: readonly Path[] | undefined;
   /** Where the subdirectories that stay on the disk show now. */
   exceptions: Path[];
   /** From `pin --interval`. It counts before what the config says. */
@@ -100,6 +102,7 @@ export function listPins(locations: Locations): PinInfo[] {
       pinnedAtEpoch,
       isCopy: copy !== undefined,
       isScratch: record.scratch ?? false,
+      except: record.except,
       exceptions: view ? exceptionMounts(view, mounts).map(({ point }) => point).sort() : [],
       ownIntervalSeconds: record.intervalSeconds,
       mounted,

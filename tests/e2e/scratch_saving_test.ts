@@ -28,3 +28,16 @@ rootTest("a scratch pin is saved once its entry in the config no longer says so"
   await rig.ok("unpin", path);
   assert.equal(pin.read("file"), "wanted");
 });
+
+rootTest("a scratch pin is saved once its entry has an exception that it lacks", async (rig) => {
+  const pin = await pinRig(rig);
+  const path = pin.directory;
+  await pin.sh("mkdir backups");
+  const controller = await start(rig, pin, { pinned_paths: [{ path, scratch: true }] });
+  await controller.pins(path);
+  controller.set({ pinned_paths: [{ path, scratch: true, except: ["backups"] }] });
+  await controller.logs(/is saved from now on/);
+  pin.write("backups/file", "wanted");
+  await rig.ok("unpin", path);
+  assert.equal(pin.read("backups/file"), "wanted");
+});

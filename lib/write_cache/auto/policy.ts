@@ -1,6 +1,7 @@
 // When to pin and unpin. It is told the facts and the time, and touches nothing.
 import { isWithin, overlaps, type Path } from "../../base/path.ts";
 import type { PinOrigin } from "../../protocol/status_file.ts";
+import { coversExceptions } from "../checks/exceptions.ts";
 import { Retries } from "../keeper/retries.ts";
 import { entryOf, type Settings } from "../keeper/settings.ts";
 import type { PinStep, Step, StepFailure } from "../keeper/steps.ts";
@@ -14,6 +15,7 @@ export interface Pin {
   path: Path;
   origin: PinOrigin;
   isScratch?: boolean;
+  except?: readonly Path[];
 }
 
 interface Situation {
@@ -75,9 +77,9 @@ export class Policy {
       this.remembered.delete(path);
       this.retries.remove({ action: "unpin", path });
     }
-    for (const { path, isScratch } of pins) {
+    for (const { path, isScratch, except } of pins) {
       this.pending.delete(path);
-      if (!isScratch || !this.#isConfiguredToSave(path)) {
+      if (!isScratch || !this.#isConfiguredToSave(path, except)) {
         this.retries.remove({ action: "pin", path });
       }
       this.#forgetAround(path);
@@ -132,15 +134,17 @@ export class Policy {
 
   /** A scratch pin would drop what its entry now says is saved. Pinning it again makes it save. */
   *#savingScratchPins(): Generator<Step> {
-    for (const { path, origin, isScratch } of this.#pins) {
-      if (!isScratch || origin !== "configured" || !this.#isConfiguredToSave(path)) continue;
+    for (const { path, origin, isScratch, except } of this.#pins) {
+      if (!isScratch || origin !== "configured" || !this.#isConfiguredToSave(path, except)) {
+        continue;
+      }
       yield this.#configuredPin(path);
     }
   }
 
-  #isConfiguredToSave(path: Path): boolean {
+  #isConfiguredToSave(path: Path, except: readonly Path[] | undefined): boolean {
     const entry = entryOf(this.#settings, path);
-    return entry !== undefined && !entry.scratch;
+    return entry !== undefined && !(entry.scratch && coversExceptions(except, entry.except));
   }
 
   *#unpinning({ now, countedSeconds, rates }: Situation): Generator<Step> {

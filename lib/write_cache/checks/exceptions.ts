@@ -13,6 +13,11 @@ export function outermost(paths: readonly Path[]): Path[] {
   return [...new Set(paths)].filter((path) => !liesInAnother(path)).sort();
 }
 
+/** Whether all that is `wanted` lies within the exceptions that a pin `has`. */
+export function coversExceptions(has: readonly Path[] = [], wanted: readonly Path[] = []): boolean {
+  return wanted.every((path) => has.some((exception) => isWithin(path, exception)));
+}
+
 /** Whether `exception` leads from the top of `pin` to a directory, through no symbolic link. */
 export function canBeExcepted(pin: Path, exception: Path): boolean {
   using found = unless(NOT_THERE, () => openExactly(join(pin, exception), O.PATH | O.DIRECTORY));
