@@ -20,7 +20,8 @@ import {
   type Settings,
   syncIntervalOf,
 } from "../write_cache/keeper/settings.ts";
-import { pin, type PinRequest, type PinResult } from "../write_cache/pin.ts";
+import { pin } from "../write_cache/pin.ts";
+import type { PinRequest, PinResult } from "../write_cache/pin_request.ts";
 import { report } from "../write_cache/report.ts";
 import { FOR_OVERLAYS } from "../write_cache/store/filesystems.ts";
 import { refuseOtherLayout } from "../write_cache/store/ram_layout.ts";

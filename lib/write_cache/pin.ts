@@ -13,8 +13,7 @@ import type { Barrier } from "../linux/mounts/fuse_barrier.ts";
 import { type Mount, readMounts } from "../linux/mounts/mount_table.ts";
 import { listMountNamespaces } from "../linux/mounts/namespaces.ts";
 import { nextStepAfter } from "../linux/next_step.ts";
-import type { PinOrigin } from "../protocol/status_file.ts";
-import { checkpoint, listStillLayer } from "./checkpoint/checkpoint.ts";
+import { listStillLayer } from "./checkpoint/checkpoint.ts";
 import { reserveSpace } from "./checkpoint/reserve.ts";
 import { warnOfBackups } from "./checks/backups.ts";
 import {
@@ -39,6 +38,7 @@ import {
 import { WorkingSet } from "./checks/working_set.ts";
 import { restoreTimes, timesOf } from "./merge/write_back.ts";
 import { pinAgain } from "./pin_again.ts";
+import type { PinRequest, PinResult } from "./pin_request.ts";
 import { warnOfCharges } from "./ram_disk/charges.ts";
 import {
   keeperIsRunning,
@@ -84,37 +84,6 @@ import { createView, fillRamDisk } from "./view/view.ts";
 
 /** No new pin is made while pins that cannot spill take more of the RAM area than this. */
 const MAX_FULLNESS_FOR_NEW_PIN = 0.8;
-
-export interface PinRequest {
-  /** The path is absolute. */
-  path: Path;
-  origin: PinOrigin;
-  areaBytes: number;
-  /** Make a copy pin even where an overlay would do. */
-  copy?: boolean;
-  /** Save nothing. */
-  scratch?: boolean;
-  /** Subdirectories that stay on the disk, by their paths from the top of the pin. */
-  except?: readonly Path[];
-  /**
-   * The pin's own time between checkpoints. With null, an existing pin goes by the config again.
-   */
-  intervalSeconds?: number | null;
-  /** Files that services which are stopped now had open for writing, and will open again. */
-  reopened?: readonly Path[];
-}
-
-export interface PinResult {
-  /** The path has its symbolic links resolved. */
-  path: Path;
-  alreadyPinned: boolean;
-  /** Only a new pin has this. */
-  ram?: RamDiskUse;
-  record: PinRecord;
-  warnings: string[];
-  /** An earlier pin of the same directory had to be recovered first. */
-  recovered?: Outcome;
-}
 
 /** A directory or file that has passed every check that needs no barrier. */
 interface Candidate {

@@ -2,7 +2,7 @@
 import { quote, shellWord } from "../base/escape.ts";
 import { checkpoint } from "./checkpoint/checkpoint.ts";
 import { coversExceptions } from "./checks/exceptions.ts";
-import type { PinRequest, PinResult } from "./pin.ts";
+import type { PinRequest, PinResult } from "./pin_request.ts";
 import type { Context } from "./store/context.ts";
 import { openLiveDisk } from "./store/live_pin.ts";
 import { removeNote } from "./store/notes.ts";
