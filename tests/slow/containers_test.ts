@@ -179,6 +179,11 @@ vmTest(
     await step("a shutdown ends the containers, and keeps their last words", async () => {
       await untilNoNote(vm);
       await vm.run("docker", "rm", "idle"); // Its policy would start it at the boot.
+      // With this driver, Docker's containers are in no unit of systemd's. Podman's are in scopes.
+      const settings = { ...DOCKER_SETTINGS, "exec-opts": ["native.cgroupdriver=cgroupfs"] };
+      await vm.write("/etc/docker/daemon.json", JSON.stringify(settings));
+      await vm.sh("docker stop web; systemctl restart docker; docker start web");
+      await assertLives(vm, "/srv/a", "web", "start end start end start");
       await vm.sh("rm -f /srv/side/life /srv/side/fill.gz /srv/a/life");
       await vm.reboot();
       await assertLives(vm, "/srv/a", "web", "end start");
@@ -190,7 +195,7 @@ vmTest(
     await step("a container that was stopped at a power cut runs after the boot", async () => {
       await vm.sh(
         `setsid ramcache unpin --restart /srv/a >/dev/null 2>&1 &
-         until [ -e /srv/a/terms ] && [ "$(grep -c "term web" /srv/a/terms)" = 3 ]; do sleep 0.2; done
+         until [ -e /srv/a/terms ] && [ "$(grep -c "term web" /srv/a/terms)" = 4 ]; do sleep 0.2; done
          kill -STOP $!; docker wait web; sync`,
       );
       await vm.kill();

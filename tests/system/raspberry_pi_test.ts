@@ -36,6 +36,7 @@ const [PLAYED, UNPLAYED] = ["/srv/music/played.mp3", "/srv/music/unplayed.mp3"];
 /** It has the name of a rotated log, or the next boot would find it too large to pin. */
 const LARGE_LOG = "/var/log/large.log.1";
 /** A disk that the boot does not mount, so that its pin is left for `recover`. */
+const JOB_LOG = "/var/log/job.log";
 const STICK = "/mnt/stick";
 
 /** An ordinary user types a command, which must be in the manual, and must succeed. */
@@ -187,9 +188,20 @@ async function pinSteps(vm, step, logs) {
   });
 }
 
+/** cron's unit, too, leaves its jobs running when it is stopped. */
+async function startJobThatOutlivesItsService(vm) {
+  const job = `exec >>${JOB_LOG}; trap 'sleep 1; echo last words; exit' TERM
+    echo started; sleep infinity & wait`;
+  await vm.write("/run/job.sh", job);
+  await vm.run("systemd-run", "-p", "KillMode=process", "sh", "-c", "sh /run/job.sh & wait");
+  await vm.sh(`until [ -s ${JOB_LOG} ]; do sleep 0.2; done`);
+}
+
 async function bootSteps(vm, step, logs) {
   await step("a reboot saves all that was in RAM or had spilled, and pins again", async () => {
+    await startJobThatOutlivesItsService(vm);
     await vm.reboot();
+    assert.equal(await vm.read(JOB_LOG), "started\nlast words\n");
     await assertLogsArePinned(vm);
     await assertLargeLogIsWhole(vm);
     await logs.write();

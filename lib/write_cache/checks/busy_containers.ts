@@ -4,9 +4,6 @@ import { isPinMount } from "../../config/pin_names.ts";
 import { type Mount, mountHolding, readMounts } from "../../linux/mounts/mount_table.ts";
 import { listMountNamespaces } from "../../linux/mounts/namespaces.ts";
 import { containerOf } from "../../linux/process/containers.ts";
-import { controlGroupOf } from "../../linux/process/membership.ts";
-import { attempt } from "../../linux/process/process.ts";
-import { usersOf } from "./known_users.ts";
 import { type Place, placeOf, remainingMounts, visiblePaths } from "./other_mounts.ts";
 
 /** A new mount spreads only through a mount that follows ours, and shows all of the directory. */
@@ -17,8 +14,8 @@ function wouldMissPin(place: Place, mounts: readonly Mount[]): boolean {
   });
 }
 
-/** One process of each container whose mounts are in the way of pinning or unpinning `path`. */
-export function containerProcessesAt(path: Path): number[] {
+/** The processes of each container whose mounts are in the way of pinning or unpinning `path`. */
+export function containersAt(path: Path): number[][] {
   const own = readMounts();
   const top = mountHolding(path, own);
   if (top === undefined) return [];
@@ -27,18 +24,5 @@ export function containerProcessesAt(path: Path): number[] {
       ? remainingMounts(top, own, mounts).length > 0
       : wouldMissPin(placeOf(path, top), mounts);
   return listMountNamespaces().filter(({ ours, mounts }) => !ours && isInTheWay(mounts))
-    .flatMap(({ pids }) => pids.find(containerOf) ?? []);
-}
-
-/**
- * Podman's containers, and Docker's with `live-restore`, outlive every service of a shutdown, so they
- * would go on writing after the last checkpoint. Their scopes are stopped, since the engine may be
- * gone, and since it would not start at the next boot what it has been told to stop.
- */
-export async function endContainersForShutdown(pins: readonly Path[]): Promise<void> {
-  const pids = pins.flatMap((path) => [...usersOf(path), ...containerProcessesAt(path)]);
-  const scopes = pids.flatMap((pid) =>
-    /\/((?:docker|libpod)-[0-9a-f]{64}\.scope)/.exec(controlGroupOf(pid) ?? "")?.[1] ?? []
-  );
-  if (scopes.length > 0) await attempt(["systemctl", "--no-ask-password", "stop", ...scopes]);
+    .map(({ pids }) => pids.filter(containerOf)).filter((pids) => pids.length > 0);
 }

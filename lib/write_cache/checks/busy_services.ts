@@ -23,7 +23,7 @@ import {
   unitsWithLogins,
 } from "../../systemd/restart_plan.ts";
 import { systemdIsRunning } from "../../systemd/service.ts";
-import { containerProcessesAt } from "./busy_containers.ts";
+import { containersAt } from "./busy_containers.ts";
 import { DirectoryBusy, nameProcess } from "./busy_processes.ts";
 import { usersOf } from "./known_users.ts";
 
@@ -91,7 +91,8 @@ async function planFreeing(failure: DirectoryBusy): Promise<FreeingPlan> {
     return refusal("no process is the cause");
   }
   // All the containers are found at once, so that none is stopped if another may not be.
-  const pids = new Set([...lastingUsers(failure), ...containerProcessesAt(failure.path)]);
+  const inContainers = containersAt(failure.path).map(([pid]) => pid!);
+  const pids = new Set([...lastingUsers(failure), ...inContainers]);
   const users = await sortUsers([...pids], failure.path);
   const { containers, services, objections } = await planContainerRestart([
     ...users.containers.values(),

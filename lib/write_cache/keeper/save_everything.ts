@@ -3,9 +3,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Locations } from "../../config/locations.ts";
 import { sharesMountsWithInit } from "../../linux/mounts/namespaces.ts";
 import { machineIsStopping, systemdIsRunning } from "../../systemd/service.ts";
-import { endContainersForShutdown } from "../checks/busy_containers.ts";
 import { listPins } from "../status.ts";
 import { askForMoreTime, runPinTask } from "./pin_task_process.ts";
+import { endStragglers } from "./stragglers.ts";
 
 /** A process that is only just ending may still hold a file. */
 const UNPIN_TRIES = 3;
@@ -22,10 +22,9 @@ export async function writeBackAll(locations: Locations, ids?: string[]): Promis
   for (let tries = 1;; tries++) {
     if ((await runPinTask({ locations, step }, askForMoreTime)).failure === undefined) return true;
     if (tries === UNPIN_TRIES) return false;
-    if (tries === 1 && await machineIsStopping()) {
+    if (tries === 1 && sharesMountsWithInit() && await machineIsStopping()) {
       const pins = listPins(locations).filter(({ id }) => ids?.includes(id) ?? true);
-      askForMoreTime();
-      await endContainersForShutdown(pins.map(({ path }) => path));
+      await endStragglers(pins.map(({ path }) => path), askForMoreTime);
     }
     await sleep(1000);
   }
