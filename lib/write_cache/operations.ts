@@ -5,9 +5,11 @@ import { isWithin, type Path } from "../base/path.ts";
 import { realPath } from "../linux/files/fs.ts";
 import { SystemError } from "../linux/libc.ts";
 import { checkpoint } from "./checkpoint/checkpoint.ts";
+import { ended, type Outcome } from "./outcome.ts";
+import { findPinState, followMove } from "./pin_state.ts";
 import { tendArea } from "./ram_disk/keepers.ts";
 import { applyLimits } from "./ram_disk/limits.ts";
-import { ended, findPinState, followMove, type Outcome, recoverPin } from "./recover.ts";
+import { recoverPin } from "./recover.ts";
 import { showToBackups } from "./store/backup_view.ts";
 import {
   beginOperation,
@@ -19,8 +21,6 @@ import {
 import { openLiveDisk } from "./store/live_pin.ts";
 import { type PinRecord, readRecord, readRecords, recordFile } from "./store/records.ts";
 import { unpinMounted } from "./unpin.ts";
-
-export type { Outcome };
 
 /** One pin's failure does not stop the others. */
 export interface Results {

@@ -37,8 +37,10 @@ import {
 } from "./checks/watchers.ts";
 import { WorkingSet } from "./checks/working_set.ts";
 import { restoreTimes, timesOf } from "./merge/write_back.ts";
+import type { Outcome } from "./outcome.ts";
 import { pinAgain } from "./pin_again.ts";
 import type { PinRequest, PinResult } from "./pin_request.ts";
+import { findPinState } from "./pin_state.ts";
 import { warnOfCharges } from "./ram_disk/charges.ts";
 import {
   keeperIsRunning,
@@ -49,7 +51,8 @@ import {
 } from "./ram_disk/keepers.ts";
 import { applyLimits, readAreaUse } from "./ram_disk/limits.ts";
 import { createRamDisk, measureRamDisks, type RamDiskUse } from "./ram_disk/ram_disk.ts";
-import { findPinState, type Outcome, recoverPin, undoPin } from "./recover.ts";
+import { recoverPin } from "./recover.ts";
+import { undoPin } from "./recover_from_store.ts";
 import { showToBackups } from "./store/backup_view.ts";
 import { beginOperation, type Context, lockNewPins, lockPin, ticker } from "./store/context.ts";
 import {
@@ -60,7 +63,6 @@ import {
   openTarget,
 } from "./store/disk.ts";
 import { hasHoles } from "./store/filesystems.ts";
-import { noteLeftUnpinned } from "./store/left_unpinned.ts";
 import { openLiveDisk } from "./store/live_pin.ts";
 import { noteCheckpoint } from "./store/notes.ts";
 import { bindDisk, enterArea, resizeArea } from "./store/ram_area.ts";
@@ -76,6 +78,7 @@ import {
 } from "./store/records.ts";
 import { Refusal } from "./store/refusal.ts";
 import { digestOf } from "./store/snapshot.ts";
+import { LEFT_UNPINNED } from "./store/status_lists.ts";
 import { tryWithBarrier } from "./view/barrier_tries.ts";
 import { prepareCopy } from "./view/copy_in.ts";
 import { bindExceptions, makePlaceholders } from "./view/exceptions.ts";
@@ -264,7 +267,7 @@ function makePin(
       stack,
       (barrier, waitMs) => switchOver(context, stack, candidate, barrier, waitMs),
     );
-    noteLeftUnpinned(locations, path);
+    LEFT_UNPINNED.remove(locations, path);
     const own = copy ? warnOfCopy(record, target) : warnOfLargeFile(largest, ram, areaBytes);
     using saved = openLiveDisk(locations, record);
     const tick = ticker(context, path, "examining");

@@ -1,8 +1,8 @@
 // What `pin` is asked for, and what comes of it.
 import type { Path } from "../base/path.ts";
 import type { PinOrigin } from "../protocol/status_file.ts";
+import type { Outcome } from "./outcome.ts";
 import type { RamDiskUse } from "./ram_disk/ram_disk.ts";
-import type { Outcome } from "./recover.ts";
 import type { PinRecord } from "./store/records.ts";
 
 export interface PinRequest {

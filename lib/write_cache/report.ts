@@ -6,7 +6,7 @@ import { print } from "../base/output/output.ts";
 import { join } from "../base/path.ts";
 import { formatTime } from "../base/units.ts";
 import type { Results } from "./operations.ts";
-import type { Outcome } from "./recover.ts";
+import type { Outcome } from "./outcome.ts";
 import type { Progress } from "./store/context.ts";
 import type { KeptPart } from "./store/kept.ts";
 

@@ -1,18 +1,20 @@
 // What status says of the pins, with or without a controller.
+import { Failure, ignoring } from "../base/errors.ts";
 import { quote, shellWord } from "../base/escape.ts";
+import { join } from "../base/path.ts";
 import { formatBytes, formatDuration } from "../base/units.ts";
 import type { Locations } from "../config/locations.ts";
+import { exists } from "../linux/files/fs.ts";
 import { unless } from "../linux/libc.ts";
 import { ROOT_KNOWS_WHY, type Warning } from "../protocol/warning.ts";
 import { describeBypass, privateBypasses, publicBypasses } from "./bypasses.ts";
 import { disksWithoutKeeper } from "./ram_disk/keepers.ts";
 import { type AreaUse, FILLING, readAreaUse } from "./ram_disk/limits.ts";
 import { listPins, type PinInfo } from "./status.ts";
-import { keptWarnings } from "./store/kept_list.ts";
-import { readLeftUnpinned } from "./store/left_unpinned.ts";
 import { remadeStoreWarnings } from "./store/live_pin.ts";
 import { describeOtherLayout } from "./store/ram_layout.ts";
 import { readRecords } from "./store/records.ts";
+import { KEPT_DIRECTORIES, LEFT_UNPINNED } from "./store/status_lists.ts";
 
 export function checkpointAge({ lastSyncAgeSeconds }: PinInfo): string {
   return formatDuration(lastSyncAgeSeconds);
@@ -82,6 +84,18 @@ export function pinProblems(pins: readonly PinInfo[]): string[] {
   ]);
 }
 
+/** These are repeated for as long as the kept directories exist. */
+function keptWarnings(locations: Locations): string[] {
+  return KEPT_DIRECTORIES.read(locations).filter(({ path }) =>
+    ignoring(Failure, () => exists(path))
+  )
+    .map(({ pin, path, parts }) =>
+      `Not everything in ${quote(pin)} could be written back in place: see ` +
+      `${parts.map((part) => quote(join(path, part))).join(" and ")}. ` +
+      `Then remove ${quote(path)}, which ends this warning`
+    );
+}
+
 /** What is not in status.json: with no controller, that is everything. Empty for anyone but root. */
 export function privatePinWarnings(locations: Locations, hasController: boolean): string[] {
   const otherLayout = describeOtherLayout(locations);
@@ -105,7 +119,7 @@ export function privatePinWarnings(locations: Locations, hasController: boolean)
       : [],
     ...unpublished.map(({ text }) => text.replace(ROOT_KNOWS_WHY, "")),
     ...privateBypasses(pins).map(describeBypass),
-    ...readLeftUnpinned(locations).values(),
+    ...LEFT_UNPINNED.read(locations).map(({ warning }) => warning),
     ...remadeStoreWarnings(records),
     ...keptWarnings(locations),
   ];

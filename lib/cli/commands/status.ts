@@ -12,7 +12,7 @@ import { readLiveStatus } from "../../protocol/status_file.ts";
 import { ROOT_KNOWS_WHY } from "../../protocol/warning.ts";
 import { readWearReport } from "../../protocol/wear_report.ts";
 import { listPins, statusOf } from "../../write_cache/status.ts";
-import { readRollbacks } from "../../write_cache/store/rollbacks.ts";
+import { ROLLBACKS } from "../../write_cache/store/status_lists.ts";
 import { privatePinWarnings } from "../../write_cache/warnings.ts";
 import type { CommandSpec } from "../command.ts";
 import { directoriesForJson } from "../views/breakdown_view.ts";
@@ -54,7 +54,7 @@ async function report(
     return { running, lines: [...metrics(current, pins), ...wear ? wearMetrics(wear) : []] };
   }
   const directories = running && answers ? breakdown : undefined;
-  const rollbacks = readRollbacks(locations);
+  const rollbacks = ROLLBACKS.read(locations);
   if (json) {
     const top_directories = directories && directoriesForJson(directories);
     const fields = {

@@ -6,8 +6,8 @@ import { spellings, unpin as unpinDirectories } from "../../write_cache/operatio
 import { waitForNeedlessKeepers } from "../../write_cache/ram_disk/keepers.ts";
 import { report } from "../../write_cache/report.ts";
 import { listPins } from "../../write_cache/status.ts";
-import { noteLeftUnpinned } from "../../write_cache/store/left_unpinned.ts";
 import { refuseOtherLayout } from "../../write_cache/store/ram_layout.ts";
+import { LEFT_UNPINNED } from "../../write_cache/store/status_lists.ts";
 import type { CommandSpec } from "../command.ts";
 import {
   commandContext,
@@ -62,7 +62,7 @@ export const unpin: CommandSpec<Options> = {
     const paths = path ? spellings(path).slice(-1) : listPins(locations).map(({ path }) => path);
     const failures = await withPathsFreed(locations, paths, waysOn(path, options), async () => {
       const wasSaved = options.save && await forgetPins(locations, path && spellings(path));
-      if (path) noteLeftUnpinned(locations, paths[0]!);
+      if (path) LEFT_UNPINNED.remove(locations, paths[0]!);
       const isPinned = listPins(locations).some((pin) => paths.includes(pin.path));
       if (wasSaved && path && !isPinned) return [];
       const { outcomes, failures } = unpinDirectories(context, path);

@@ -10,7 +10,7 @@ import { WEAKNESSES } from "../../protocol/ram_kinds.ts";
 import type { PinFigures, PinStatus, Status } from "../../protocol/status_file.ts";
 import { warnOfCharges } from "../../write_cache/ram_disk/charges.ts";
 import { type PinInfo, statusOf } from "../../write_cache/status.ts";
-import type { Rollback } from "../../write_cache/store/rollbacks.ts";
+import type { Rollback } from "../../write_cache/store/status_lists.ts";
 import { pinProblems } from "../../write_cache/warnings.ts";
 import { formatWear } from "./wear_amounts.ts";
 

@@ -12,8 +12,8 @@ import { checkContents, checkPlace, checkTarget } from "../checks/eligibility.ts
 import { WorkingSet } from "../checks/working_set.ts";
 import { openTarget } from "../store/disk.ts";
 import { FOR_OVERLAYS } from "../store/filesystems.ts";
-import { readLeftUnpinned } from "../store/left_unpinned.ts";
 import { Refusal } from "../store/refusal.ts";
+import { LEFT_UNPINNED } from "../store/status_lists.ts";
 import { groupByPlace, type PlaceWear } from "../wear/places.ts";
 import { type Candidate, type Circumstances, rank } from "./choice.ts";
 import { whyRuledOut } from "./ruled_out.ts";
@@ -54,7 +54,7 @@ function whyNot(place: PlaceWear, locations: Locations, mounts: Mount[]): string
     reasonOf(failureOf(() => checkPlace(path, locations, [], mounts)));
   if (reason !== undefined) return reason;
   if (!FOR_OVERLAYS.includes(mount!.type)) return `on ${mount!.type}, all of it would be in RAM`;
-  if (readLeftUnpinned(locations).has(path)) return "its last pin filled too fast";
+  if (LEFT_UNPINNED.has(locations, path)) return "its last pin filled too fast";
   return [path, ...inside].some(isPartOfCluster)
     ? "a part of its database lies elsewhere"
     : undefined;

@@ -19,10 +19,10 @@ import { applyLimits, type AreaUse, FILLING, readAreaUse } from "../ram_disk/lim
 import { measureRamDisks, type RamDiskUse } from "../ram_disk/ram_disk.ts";
 import { describeOutcome } from "../report.ts";
 import { listPins, type PinInfo } from "../status.ts";
-import { readLeftUnpinned } from "../store/left_unpinned.ts";
 import { resizeArea } from "../store/ram_area.ts";
 import { describeOtherLayout } from "../store/ram_layout.ts";
 import { readRecords } from "../store/records.ts";
+import { LEFT_UNPINNED } from "../store/status_lists.ts";
 import { DAY_SECONDS, TURN_SECONDS } from "../wear/amounts.ts";
 import { Meter } from "../wear/meter.ts";
 import { publicReport } from "../wear/report.ts";
@@ -134,7 +134,7 @@ export class WriteCache {
     this.policy.configure(this.settings = resolveSettings(this.#config));
     this.problem = failureOf(() => this.#readPins())?.message;
     this.meter.watch(this.settings, this.pins);
-    this.remembered.save([...this.policy.remembered]);
+    this.remembered.replace([...this.policy.remembered]);
   }
 
   #readPins(): void {
@@ -158,7 +158,7 @@ export class WriteCache {
 
   /** By its place, and by what is written to it. */
   #isWorthPinning(directory: Path): boolean {
-    return !this.meter.isBulk(directory) && !readLeftUnpinned(this.locations).has(directory) &&
+    return !this.meter.isBulk(directory) && !LEFT_UNPINNED.has(this.locations, directory) &&
       !this.hasFileTooLarge(directory) &&
       !failureOf(() => checkPlace(directory, this.locations, [], readMounts()));
   }

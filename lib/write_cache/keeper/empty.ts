@@ -5,13 +5,15 @@ import { sleepSync } from "../../base/sleep.ts";
 import { withPathsFreed } from "../checks/busy_services.ts";
 import { canBeExcepted } from "../checks/exceptions.ts";
 import { filesBeingWritten } from "../checks/known_users.ts";
-import type { Outcome, Results } from "../operations.ts";
+import type { Results } from "../operations.ts";
+import { ended, type Outcome } from "../outcome.ts";
 import { pin } from "../pin.ts";
-import { ended, findPinState, recoverPin } from "../recover.ts";
+import { findPinState } from "../pin_state.ts";
+import { recoverPin } from "../recover.ts";
 import { type Context, lockPin } from "../store/context.ts";
-import { noteLeftUnpinned } from "../store/left_unpinned.ts";
 import { readAreaSpace } from "../store/ram_area.ts";
 import { readRecord, recordFile } from "../store/records.ts";
+import { LEFT_UNPINNED } from "../store/status_lists.ts";
 import { unpinMounted } from "../unpin.ts";
 import { locateExceptions } from "../view/exceptions.ts";
 import type { EmptyStep } from "./steps.ts";
@@ -90,7 +92,7 @@ export async function emptyPin(context: Context, step: EmptyStep): Promise<Empti
     const ending = record.scratch ? "dropped" : "written back";
     const warning = `${quote(record.path)} was ${ending} because ${step.why}, and is left on ` +
       `the disk: ${lastFailure.clause}. To pin it again, run: sudo ramcache pin --restart ${word}`;
-    noteLeftUnpinned(locations, record.path, warning);
+    LEFT_UNPINNED.put(locations, { path: record.path, warning });
     result.warnings.push(warning);
   }
   return result;

@@ -1,6 +1,7 @@
 // The end of every pin, once there is no way back.
 import { Failure } from "../../base/errors.ts";
 import { quote } from "../../base/escape.ts";
+import { toPath } from "../../base/path.ts";
 import { removeTreeAt } from "../../linux/files/beneath.ts";
 import { collectGarbage } from "../../linux/memory/own_memory.ts";
 import { freeRamDisk } from "../ram_disk/ram_disk.ts";
@@ -8,9 +9,9 @@ import { DISK_LIST, hideFromBackups } from "../store/backup_view.ts";
 import type { Context } from "../store/context.ts";
 import type { PartialDisk } from "../store/disk.ts";
 import type { Kept } from "../store/kept.ts";
-import { noteKept } from "../store/kept_list.ts";
 import { removeNote } from "../store/notes.ts";
 import { type PinRecord, removeRecord } from "../store/records.ts";
+import { KEPT_DIRECTORIES } from "../store/status_lists.ts";
 import type { MountStack } from "../view/mount_stack.ts";
 import { runMerge } from "./merge.ts";
 import type { MergeAttempt } from "./pin_kind.ts";
@@ -51,7 +52,10 @@ export function endPin(
   } finally {
     stack?.uncover();
   }
-  if (kept) noteKept(context.locations, record.path, kept);
+  if (kept) {
+    const parts = kept.parts.map(toPath);
+    KEPT_DIRECTORIES.put(context.locations, { pin: record.path, path: kept.path, parts });
+  }
   freeRamDisk(context.locations, record.id);
   removeNote(context.locations, record.id);
   removeRecord(context.locations, record.id);

@@ -9,7 +9,7 @@ import { UnreadableFile } from "../../base/stored.ts";
 import { type Fd, O, openAt } from "../../linux/fd.ts";
 import { openBeneath, removeTreeAt, renameAt, statIfThere } from "../../linux/files/beneath.ts";
 import { unless } from "../../linux/libc.ts";
-import type { Outcome } from "../recover.ts";
+import type { Outcome } from "../outcome.ts";
 import { backupStamp, DISK_COPY, type DiskList } from "../store/backup_view.ts";
 import { type Context, type Tick, ticker } from "../store/context.ts";
 import { flushDisk } from "../store/disk.ts";

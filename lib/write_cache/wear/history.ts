@@ -1,13 +1,11 @@
 // What each disk was given day by day, and what each pinned directory cost before its pin.
 import * as v from "valibot";
-import { failureOf } from "../../base/errors.ts";
-import { join, type Path } from "../../base/path.ts";
+import type { Path } from "../../base/path.ts";
 import { pathSchema } from "../../base/stored.ts";
 import { formatTime, MiB } from "../../base/units.ts";
 import type { Locations } from "../../config/locations.ts";
-import { ensureDirectory } from "../../linux/files/fs.ts";
 import type { Baseline, DayWear, WearHistory } from "../../protocol/wear.ts";
-import { readStored, writeStored } from "../store/stored_files.ts";
+import { StateFile } from "../store/state_file.ts";
 import { plus } from "./amounts.ts";
 
 /** The spare days are for the wrong dates that a machine without a clock has as it boots. */
@@ -70,26 +68,6 @@ export function addBaseline(history: WearHistory, baseline: Baseline): WearHisto
   return { ...history, baselines: putLast(history.baselines, old, baseline, MOST.baselines) };
 }
 
-export class HistoryFile {
-  history: WearHistory = { disks: [], baselines: [] };
-  problem: string | undefined;
-  readonly #file: Path;
-  readonly #isOurs: boolean;
-
-  constructor(readonly locations: Locations) {
-    this.#file = join(locations.stateDirectory, "wear.json");
-    this.problem = failureOf(() => {
-      this.history = readStored(this.#file, FORMAT) ?? this.history;
-    })?.message;
-    this.#isOurs = this.problem === undefined;
-  }
-
-  /** Never replaces a file that could not be read. */
-  save(): void {
-    if (!this.#isOurs) return;
-    this.problem = failureOf(() => {
-      ensureDirectory(this.locations.stateDirectory, 0o700);
-      writeStored(this.#file, this.history);
-    })?.message;
-  }
+export function openWearHistory(locations: Locations): StateFile<WearHistory> {
+  return new StateFile<WearHistory>(locations, "wear.json", FORMAT, { disks: [], baselines: [] });
 }

@@ -5,10 +5,11 @@ import { identityOfDisk } from "../../linux/mounts/disk_counters.ts";
 import { readMounts } from "../../linux/mounts/mount_table.ts";
 import type { DiskWear, WearHistory } from "../../protocol/wear.ts";
 import { listPins } from "../status.ts";
+import type { StateFile } from "../store/state_file.ts";
 import { LEAST_SECONDS, NO_WEAR, plus, times } from "./amounts.ts";
 import { DiskReadings } from "./disk_readings.ts";
 import { disksHolding, listFilesystems } from "./filesystems.ts";
-import { addBaseline, addToDay, baselineOf, dateOf, HistoryFile } from "./history.ts";
+import { addBaseline, addToDay, baselineOf, dateOf, openWearHistory } from "./history.ts";
 import { addUp, Ledger } from "./ledger.ts";
 
 /** The history is saved after this much measuring, and at the end after at least `leastSeconds`. */
@@ -16,18 +17,18 @@ const SAVING = { everySeconds: 6 * 3600, leastSeconds: 600 };
 
 export class Recorder {
   readonly ledger = new Ledger();
-  readonly file: HistoryFile;
+  readonly file: StateFile<WearHistory>;
   /** By pin. */
   #disksOfPins = new Map<Path, Path[]>();
   #diskIds = new Map<Path, string>();
   #unsavedSeconds = 0;
 
   constructor(locations: Locations) {
-    this.file = new HistoryFile(locations);
+    this.file = openWearHistory(locations);
   }
 
   get history(): WearHistory {
-    return this.file.history;
+    return this.file.value;
   }
 
   disksOf(pin: Path): Path[] {
@@ -58,7 +59,7 @@ export class Recorder {
       const pins = [...this.#disksOfPins.keys()].filter((pin) => this.disksOf(pin).includes(disk));
       const spared = pins.flatMap((pin) => baselineOf(this.history, pin, id) ?? [])
         .map((baseline) => times(baseline, seconds / baseline.seconds));
-      this.file.history = addToDay(this.history, id, {
+      this.file.value = addToDay(this.history, id, {
         date,
         seconds,
         ...total,
@@ -80,7 +81,7 @@ export class Recorder {
         const inside = directories.filter((directory) => isWithin(directory.path, path));
         if (inside.length === 0) continue;
         const baseline = { path, diskId: this.#idOf(disk), seconds, ...plus(...inside) };
-        this.file.history = addBaseline(this.history, baseline);
+        this.file.value = addBaseline(this.history, baseline);
       }
     }
     return this.history !== before;
