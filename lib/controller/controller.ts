@@ -115,12 +115,15 @@ class Controller {
       log.info("Reloaded the config");
       this.#cache.configure(this.settings.config);
     }
-    // Set before the wait, so that a SIGHUP meanwhile is not forgotten.
+    // The time is set before the `await` below, so that a SIGHUP during the check is not
+    // overwritten.
     this.#nextCheckMs = performance.now() + this.settings.config.check_interval_seconds * 1000;
     this.#writeCache.refresh(this.settings.config);
-    this.#nextReload.resolve();
+    // A `reload` is answered after the check, so that the asker's next request cannot overtake it.
+    const reload = this.#nextReload;
     this.#nextReload = Promise.withResolvers();
     await this.#cache.check();
+    reload.resolve();
   }
 
   #publish(): void {
