@@ -42,7 +42,10 @@ export class LiveConfig {
     return JSON.stringify(config) !== JSON.stringify(before.config);
   }
 
-  /** An editor that is saving leaves the file empty or missing for a moment: not a wish for defaults. */
+  /**
+   * An editor that is saving leaves the file empty or missing for a moment. That counts as an
+   * error, and not as a wish for the defaults.
+   */
   #load(): LoadedConfig {
     const loaded = loadConfig(this.locations);
     const previous = this.#loaded.file;

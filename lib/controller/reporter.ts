@@ -15,7 +15,10 @@ import { notify } from "../systemd/notify.ts";
 
 /** Smaller changes in what is locked are the everyday churn of files, and are not logged. */
 const LOGGED_CHANGE_RATIO = 0.02;
-/** While it works, status.json is written this often, which looks live and costs little. */
+/**
+ * While the read cache scans or locks, status.json is written this often, which looks live and
+ * costs little.
+ */
 const PROGRESS_INTERVAL_MS = 250;
 
 /** One line on what the controller is doing. */
@@ -37,7 +40,7 @@ function headline(status: Status): string {
   }
 }
 
-/** Tells status.json, systemd and the log. */
+/** Reports the controller's status to status.json, systemd and the log. */
 export class Reporter {
   #warned = new Set<string>();
   #loggedBytes: number | undefined;
@@ -84,7 +87,7 @@ export class Reporter {
     log.info(headline(status));
   }
 
-  /** These change too little to be worth writing more often than at each check. */
+  /** Call this once a check: the metrics change too little to be worth writing more often. */
   publishMetrics(): void {
     if (this.#last) ignoring(Failure, () => writeMetrics(this.locations, this.#last!.status));
   }

@@ -66,7 +66,7 @@ const readPositions = new Map<number, number>();
  * The pages just before the furthest new one: the kernel has read them ahead, and the command has
  * yet to see them. The file position would not tell, for mmap, pread or one long copy_file_range.
  */
-function readAhead(file: Fd, { fd, keep }: Eviction, pages: number): PageRange[] {
+function pagesReadAhead(file: Fd, { fd, keep }: Eviction, pages: number): PageRange[] {
   const stat = statContent(file, scratch);
   const size = pagesIn(stat.size);
   let from = readPositions.get(fd) ?? 0;
@@ -87,7 +87,7 @@ function readAhead(file: Fd, { fd, keep }: Eviction, pages: number): PageRange[]
 function evict(eviction: Eviction, file: Fd, repeats: number): void {
   const { fd, keep, written, inUse } = eviction;
   if (written) writeBack(file, statContent(file, scratch));
-  const spared = inUse?.readAheadPages ? readAhead(file, eviction, inUse.readAheadPages) : [];
+  const spared = inUse?.readAheadPages ? pagesReadAhead(file, eviction, inUse.readAheadPages) : [];
   const unwanted = gapsAround([...keep, ...spared]);
   for (const mapping of inUse?.mappings ?? []) {
     for (const [first, end] of unwanted) pageOut(mapping, first * PAGE_BYTES, end * PAGE_BYTES);

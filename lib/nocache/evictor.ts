@@ -16,7 +16,7 @@ import { Descendants } from "../linux/process/process_tree.ts";
 import { startThread } from "../linux/thread.ts";
 import type { Settings } from "./engine.ts";
 import { type Batch, evictBatch, type Eviction } from "./eviction.ts";
-import { type OpenedFiles, type TrackedFile, tryStat } from "./opened_files.ts";
+import { type OpenedFiles, sharedStat, type TrackedFile } from "./opened_files.ts";
 
 /**
  * "closed" evicts only the files that the command has closed, and "behind" the others too.
@@ -150,7 +150,7 @@ export class Evictor implements Disposable {
     const mappings: FileMapping[] = [];
     const addFilesOf = (pid: number) => {
       for (const path of descriptorsOf(pid)) {
-        const stat = tryStat(path);
+        const stat = sharedStat(path);
         if (stat === undefined || !isCacheable(stat)) continue;
         const key = identityOf(stat);
         open.add(key);

@@ -62,8 +62,11 @@ type Origin = "existing" | "created" | "program";
 
 const scratch = new Stat();
 
-/** Valid until the next call. No exception, because a missing file is the common case. */
-export function tryStat(path: Path, directoryFd: number = AT_FDCWD): Stat | undefined {
+/**
+ * The result is valid only until the next call. A missing file is the common case, so it gives
+ * undefined and costs no exception.
+ */
+export function sharedStat(path: Path, directoryFd: number = AT_FDCWD): Stat | undefined {
   return scratch.load(directoryFd, cString(path), AT.NO_AUTOMOUNT) === 0 ? scratch : undefined;
 }
 
@@ -81,7 +84,7 @@ export class OpenedFiles {
 
   /** A thread that makes a new call has finished its last open. Call this before `note`. */
   finishOpen(thread: number): void {
-    this.findCreated();
+    this.#findCreated();
     this.#endOpening(thread);
   }
 
@@ -89,7 +92,7 @@ export class OpenedFiles {
     if (kind === "link") return this.trackIfUnlinked(path);
     if (kind !== "open" && kind !== "execute") return;
     const since = performance.now();
-    const stat = tryStat(path);
+    const stat = sharedStat(path);
     if (isCacheable(stat)) {
       const tracked = this.track(null, path, flags, kind === "execute" ? "program" : "existing");
       if (tracked) this.#openings.set(thread, { since, tracked });
@@ -103,15 +106,15 @@ export class OpenedFiles {
 
   /** A file made with O_TMPFILE has no name to be awaited by. */
   trackIfUnlinked(path: Path): void {
-    const stat = tryStat(path);
+    const stat = sharedStat(path);
     if (stat?.kind === "file" && stat.links === 0) this.track(null, path, O.WRONLY, "created");
   }
 
-  findCreated(): void {
+  #findCreated(): void {
     for (const opening of this.#openings.values()) {
       if (opening.awaited === undefined) continue;
       const { directory, name } = opening.awaited;
-      if (tryStat(name, directory.fd)?.kind !== "file") continue;
+      if (sharedStat(name, directory.fd)?.kind !== "file") continue;
       opening.tracked = this.track(directory, name, O.WRONLY, "created");
       opening.awaited = undefined;
       directory.close();
@@ -120,7 +123,7 @@ export class OpenedFiles {
 
   /** The files that may be about to appear among the command's. `expireAll` waits for none. */
   beingOpened(expireAll: boolean): Set<TrackedFile | undefined> {
-    this.findCreated();
+    this.#findCreated();
     for (const [thread, { since }] of this.#openings) {
       if (expireAll || performance.now() - since > OPENING_MS) this.#endOpening(thread);
     }

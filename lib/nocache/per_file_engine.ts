@@ -12,7 +12,7 @@ import { becomeUrgent } from "../linux/process/priority.ts";
 import type { UserCommand } from "../linux/process/user_command.ts";
 import type { Engine, Settings } from "./engine.ts";
 import { type EvictionScope, Evictor } from "./evictor.ts";
-import { OpenedFiles, tryStat } from "./opened_files.ts";
+import { OpenedFiles, sharedStat } from "./opened_files.ts";
 
 /** How often the command's I/O is counted. A copy on a fast disk brings in 4 MB a millisecond. */
 const TICK_MS = { busy: 1, idle: 5 };
@@ -78,7 +78,7 @@ class PerFileEngine implements Engine {
   async start(): Promise<number> {
     for (const fd of inheritedDescriptors()) {
       const path = new Fd(fd).procPath;
-      const tracked = isCacheable(tryStat(path)) &&
+      const tracked = isCacheable(sharedStat(path)) &&
         this.#opened.track(null, path, O.RDWR, "existing");
       if (tracked) tracked.inherited = true;
     }

@@ -15,7 +15,9 @@ export class Residency {
   cachedPages = 0;
   /** Undefined unless the kernel told for every file that it told about at all. */
   dirtyPages: number | undefined = 0;
-  /** Those whose residency the kernel hides. They count in `pages`, never in `cachedPages`. */
+  /**
+   * The files whose residency the kernel hides. They count in `pages`, but never in `cachedPages`.
+   */
   unknownFiles = 0;
   unknownPages = 0;
 

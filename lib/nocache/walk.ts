@@ -12,7 +12,7 @@ import { lstat, Stat, stat } from "../linux/files/stat.ts";
 import { hasErrno } from "../linux/libc.ts";
 
 interface Visitor {
-  /** Both are good only during the call. */
+  /** `file` and `stat` are valid only during the call. */
   file(file: Fd, stat: Stat): void;
   problem(failure: Failure): void;
 }

@@ -12,8 +12,12 @@ import type { Answer, Reply, Request, Requests } from "./messages.ts";
 /** The controller is someone else's, and we are not root. */
 export class Refusal extends Failure {}
 
+/** `status` goes without an optional answer after this long, since a user is waiting for it. */
 const BRIEF_WAIT_MS = 2000;
-/** A slice of its work takes 20 ms, unless a disk has to spin up. */
+/**
+ * A controller that is silent for this long counts as stuck. A slice of its work takes 20 ms,
+ * unless a disk has to spin up.
+ */
 export const STUCK_MS = 5000;
 
 type Place = Pick<Locations, "runtimeDirectory">;
@@ -26,7 +30,10 @@ function connect(place: Place): Socket | undefined {
   return unless(["ENOENT", "ENOTDIR", "ECONNREFUSED"], () => Socket.connect(socketPath(place)));
 }
 
-/** The kernel's word, not a file's: a socket that outlives its process refuses connections. */
+/**
+ * Tries to connect, because the socket's file outlives a killed controller but then refuses
+ * connections.
+ */
 export function controllerIsRunning(place: Place): boolean {
   try {
     using socket = connect(place);
@@ -76,7 +83,7 @@ export async function askBriefly<Name extends keyof Requests>(
   }
 }
 
-/** False only if it leaves us waiting: a refusal is an answer too. */
+/** False only if the controller leaves us waiting. A refusal counts as an answer. */
 export function controllerAnswers(place: Place): Promise<boolean> {
   const answer = ask(place, "ping", {}).catch((error) => {
     if (!(error instanceof Failure)) throw error;

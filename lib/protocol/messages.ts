@@ -43,7 +43,7 @@ export interface HotDirectory {
   daily: Wear;
 }
 
-/** Any of it may name a private file. */
+/** Any field may name a private file. */
 export interface WriteActivity {
   /** Of the directories that a pin would help, those that wear their disk most. */
   hottest: HotDirectory[];

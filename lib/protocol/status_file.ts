@@ -99,7 +99,7 @@ const statusSchema = v.object({
   locked_bytes: v.number(),
   locked_cost_bytes: v.number(),
   locked_by_reason: v.object(v.entriesFromList(REASONS, portionSchema)),
-  /** They are among the files and bytes above. */
+  /** These files and bytes are included in `locked_files` and `locked_bytes`. */
   locked_in_part: rangeTotalsSchema,
   /** The share of opens, over the last hour or so, whose file was locked. Null if none was heard. */
   recent_hit_ratio: v.nullable(v.number()),

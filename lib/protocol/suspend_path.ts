@@ -7,6 +7,10 @@ import type { Locations } from "../config/locations.ts";
 import { relinquishJournal } from "../systemd/journal.ts";
 import { askAndStay } from "./client.ts";
 
+/**
+ * The controller may have to wait for a slow disk before it lets go, but a shutdown cannot wait for
+ * long.
+ */
 const ANSWER_WAIT_MS = 30_000;
 
 /**

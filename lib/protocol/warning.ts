@@ -6,7 +6,7 @@ export interface Warning {
   text: string;
   /** For the log, in place of `text`. It may name private files. */
   detail?: string;
-  /** Whoever raised it also logs it. */
+  /** Set if the code that raised the warning has logged it already. */
   isLogged?: boolean;
 }
 

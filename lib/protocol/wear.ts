@@ -1,7 +1,7 @@
 // The measurement of writes, as the controller hands it to root's commands.
 import type { Path } from "../base/path.ts";
 
-/** What a disk is given. Whoever holds one says over what time. */
+/** What is written to a disk. The type that contains a `Wear` says over what time. */
 export interface Wear {
   bytes: number;
   flushes: number;
@@ -24,7 +24,7 @@ export interface DirectoryWear extends Wear {
   /** When it was first and last written, on the clock of `Measurement.endSecond`. */
   firstSecond: number;
   lastSecond: number;
-  /** A few of each. */
+  /** `writers` and `files` list only a few examples. */
   writers: Writer[];
   files: Path[];
 }

@@ -42,7 +42,7 @@ export interface DirectoryReport extends Daily {
 export interface DiskReport {
   name: string;
   medium: Medium;
-  /** Without one it is sent no flushes, and each fsync counts as one. */
+  /** A disk without a write cache is sent no flushes, so each fsync is counted as a flush. */
   has_write_cache: boolean;
   health: DiskHealth | null;
   total: Daily;
@@ -51,7 +51,7 @@ export interface DiskReport {
   unexplained: Daily;
   pins: Savings | null;
   days: { date: string; seconds: number; bytes: number; flushes: number }[];
-  /** These two are for root alone. */
+  /** Only root is shown `directories` and `causes`. */
   directories?: DirectoryReport[];
   causes?: Cause[];
 }

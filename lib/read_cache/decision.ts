@@ -6,7 +6,10 @@ import type { Locker } from "./lock/locker.ts";
 import type { Catalog } from "./rank/catalog.ts";
 import { select, type Selection, type SelectionLimits } from "./rank/select.ts";
 
-/** While ranks keep changing, they are selected from this often: the locker plans anew each time. */
+/**
+ * While ranks keep changing, a new selection is made only this often, since each one has the locker
+ * plan all its chunks anew.
+ */
 const RANKS_WAIT_MS = 1000;
 
 /** All that a selection depends on. Each of these is compared with `===`. */
@@ -23,7 +26,7 @@ export interface Snapshot {
   inputs: Inputs;
   /** No file may be opened at or below these. */
   untouchable: readonly Path[];
-  /** These two are the catalog's. */
+  /** `rankRevision` and `fileRevision` are copied from the catalog. */
   rankRevision: number;
   fileRevision: number;
   /** How many checks there have been. */

@@ -15,7 +15,7 @@ import type { Explanation } from "../protocol/messages.ts";
 import { FILL_LIMITS, type FillLimit } from "../protocol/status_file.ts";
 import type { Catalog } from "./rank/catalog.ts";
 import { describeReason, DOUBTS } from "./rank/reasons.ts";
-import type { Selection, SelectionLimits } from "./rank/select.ts";
+import type { RangesByFile, Selection, SelectionLimits } from "./rank/select.ts";
 import { isUnusedTier, mayBePassedOver, type RankRules, TIER } from "./rank/tiers.ts";
 import { FLAG } from "./scan/inventory.ts";
 import { whyNotReached } from "./scan/left_out.ts";
@@ -37,9 +37,9 @@ export interface Ranking {
   history: History | undefined;
   /** The name under which the history knows a file. */
   pathOf(file: number): Path;
-  /** Undefined in a plan. */
+  /** `isLocked` and `lockedRanges` are undefined in a plan, which locks nothing. */
   isLocked?(file: number): boolean;
-  lockedRanges?: ReadonlyMap<number, Ranges>;
+  lockedRanges?: RangesByFile;
 }
 
 /** Undefined for a file that is locked whole, or would be. */
@@ -153,7 +153,7 @@ export function explain(path: Path, ranking: Ranking): Explanation {
     return { verdict, reason: `as part of the snap ${quote(image)}, ${reason}` };
   }
   const holdsRoots = ranking.scope.roots.some((root) => isWithin(root, path));
-  // Its server may be gone.
+  // A path on a server is not opened, because a server that is gone would block the open.
   if (skipped && isRemote(path, readMounts())) return { verdict: "skipped", reason: skipped };
   using handle = openExactly(path, O.PATH);
   const stat = fstat(handle);

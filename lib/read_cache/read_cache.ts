@@ -1,7 +1,12 @@
-// The read cache's loop. An open reaches its lock like this:
+// The read cache's loop. A program's open reaches its lock in these steps:
 //
-//   Observer.take → Learner.advance → LiveRanking.advance → Catalog.setTier
-//     → decide → Locker.select → Locker.advance → WorkerPool.start
+// 1. Observer.listen reads the open from fanotify, and OpenCounter.note counts it.
+// 2. At the next check, Learner.check queues a task, which Learner.advance runs in slices. The task
+//    gets the counts from Observer.take, raises scores with History.add, and yields each path.
+//    RangeLearner.look first finds out which parts of a large file were read.
+// 3. LiveRanking.advance hands those paths to UsageRanking.place, which calls Catalog.setTier.
+// 4. That raises Catalog.rankRevision, so isDecisionDue holds, and decide makes a new selection.
+// 5. Locker.select takes the selection, and Locker.advance locks it through WorkerPool.start.
 import { log } from "../base/output/log.ts";
 import { type Path, ROOT } from "../base/path.ts";
 import type { Config } from "../config/schema.ts";
@@ -63,12 +68,17 @@ export class ReadCache {
     state.directories.configure(config.directory_cache_paths);
   }
 
-  /** Goes before `check` and `advance`, which keep away from a server that has not answered. */
+  /**
+   * Call this before `check` and `advance`. They keep away from any server that has not answered.
+   */
   pingServers(): Promise<void> {
     return this.#state.scope.pingServers(this.#state.released.all);
   }
 
-  /** Looks at what sends no event, and has the next `advance` review the scores and the budget. */
+  /**
+   * Polls for the changes that send no event, and has the next `advance` review the scores and the
+   * budget.
+   */
   async check(): Promise<void> {
     const state = this.#state;
     const { scope, catalog, released, locker, budget, directories } = state;
@@ -76,7 +86,8 @@ export class ReadCache {
     scope.reviewSnaps();
     this.#followScope();
     const isReleased = catalog.current.inventory.within(released.untouchable);
-    // Files left out are looked at too: one may be back, or be another name of a locked file.
+    // Files that cannot be selected are looked at too: a deleted file may be back, and an alias may
+    // show a change to a locked file.
     const isWorthALook = (file: number) =>
       (locker.isSelected(file) || !catalog.current.isSelectable(file)) && !isReleased(file);
     const config = state.isOnBattery ? { ...state.config, ...NO_RESCANS } : state.config;
@@ -103,7 +114,8 @@ export class ReadCache {
     const state = this.#state;
     this.#takeEvents();
     if (this.#isDecisionDue) this.#apply(decide(state.snapshot(), state.locker));
-    // This touches selected files, so it has to follow the decision that leaves released ones out.
+    // The look for deletions touches selected files, so it has to come after the decision, which
+    // drops released files from the selection.
     state.catalog.lookForDeletions(state.locker.isSelected);
     const lockerMs = this.#lock();
     this.releases.answerWaiters();
@@ -113,7 +125,7 @@ export class ReadCache {
   /** Brings the catalog and the budget up to date with all that has happened since the last turn. */
   #takeEvents(): void {
     const state = this.#state;
-    const { catalog, learner, ranking, budget, locker, preload, directories } = state;
+    const { catalog, budget, locker, preload, directories } = state;
     const setbacks = locker.takeSetbacks();
     if (directories.takeGuardKills()) setbacks.add("guard");
     if (setbacks.has("guard")) budget.fallBack(state.holdings);
@@ -127,11 +139,15 @@ export class ReadCache {
       budget.update(state.holdings);
       if (isFreshStart) this.#countCachedFiles();
     }
-    if (preload.giveWayMs() === 0) {
-      ranking.enqueue(learner.advance());
-      ranking.advance();
-    }
+    if (preload.giveWayMs() === 0) this.#learn();
     if (preload.isDone) directories.advance(budget.allowance.bytes);
+  }
+
+  /** Does a slice of learning, and ranks the files whose scores that has changed. */
+  #learn(): void {
+    const { learner, ranking } = this.#state;
+    ranking.enqueue(learner.advance());
+    ranking.advance();
   }
 
   #countCachedFiles(): void {
@@ -206,10 +222,7 @@ export class ReadCache {
     const { learner, ranking } = this.#state;
     // Opens that were heard, and are not recorded yet, would bring the files straight back.
     learner.flush();
-    while (this.#isLearning) {
-      ranking.enqueue(learner.advance());
-      ranking.advance();
-    }
+    while (this.#isLearning) this.#learn();
     try {
       return learner.forget(path);
     } finally {

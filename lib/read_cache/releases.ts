@@ -7,7 +7,11 @@ import type { Wakeup } from "../base/wakeup.ts";
 import type { Identity } from "../protocol/messages.ts";
 import type { ReadCacheState } from "./state.ts";
 
-/** Other files take the room of unlocked ones, which would spoil a timing. That may last long. */
+/**
+ * When files are unlocked for `ramcache bench`, other files are read to take their room, which
+ * would spoil the timing. So the request waits for the locker to finish, but not beyond
+ * `timeoutMs`.
+ */
 const SETTLE = { pollMs: 20, timeoutMs: 5000 };
 
 export class Releases {

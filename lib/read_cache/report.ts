@@ -86,7 +86,7 @@ export class ReadCacheReport {
     };
   }
 
-  /** It takes a pass over every file, so it is kept for as long as neither locks nor ranks change. */
+  /** The breakdown takes a pass over every file, so it is kept until locks or ranks change. */
   #lockedByReason(costBytes: number): ByReason {
     const { inventory, order } = this.cache.catalog.current;
     const { locker, decision: { selection: current } } = this.cache;

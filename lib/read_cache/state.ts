@@ -1,4 +1,5 @@
-// The parts of a running read cache. None of them calls back: they wake the loop, which asks them.
+// The parts of a running read cache. No part calls into the loop: a part with news wakes the loop,
+// which then asks for the news.
 import type { Path } from "../base/path.ts";
 import type { Wakeup } from "../base/wakeup.ts";
 import type { Config } from "../config/schema.ts";
@@ -44,7 +45,7 @@ export class ReadCacheState {
   readonly directories: DirectoryCache;
   isOnBattery = false;
   checks = 0;
-  /** The one that the locker is carrying out. */
+  /** The decision that the locker is carrying out. */
   decision: Decision;
 
   constructor(public config: Config, stateDirectory: Path, surroundings: Surroundings) {

@@ -51,7 +51,7 @@ export class CommandCgroup implements Disposable {
     return { file: join(this.directory, file), value: none };
   }
 
-  /** On v2. */
+  /** Whether any process is in the cgroup or below it. Only v2 tells. */
   get populated(): boolean {
     return counter(this.#read("cgroup.events"), "populated") === 1;
   }

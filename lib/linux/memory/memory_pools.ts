@@ -20,10 +20,10 @@ export interface Pool {
   unevictableBytes: number;
 }
 
-/** A pool, for those who ask it the same question many times a second. */
+/** A cheap reading of one pool, for the guard, which asks many times a second. */
 export interface Gauge {
   readonly totalBytes: number;
-  /** From `enoughBytes` up, the answer may be too low. */
+  /** Once `enoughBytes` are known to be available, the answer may leave out the rest. */
   availableBytes(enoughBytes: number): number;
 }
 
@@ -141,7 +141,7 @@ export class MemoryPools {
     return this.#refaults.takeBytes(this.#limited);
   }
 
-  /** On the tightest pool that tells. */
+  /** The pressure on the tightest pool for which the kernel reports any. */
   pressure(): Pressure | undefined {
     return this.#pressure.read();
   }

@@ -33,12 +33,15 @@ export class FillBudget {
     if (Math.abs(allowed - this.bytes) > deadbandBytes) this.bytes = allowed;
   }
 
-  /** Lets them grow by files that are cached already, until the locker is done with those. */
+  /**
+   * Lets unused files also grow by what is cached of them already, until the locker has locked
+   * that.
+   */
   allowCached(cachedBytes: number): void {
     this.bytes += this.#cachedBytes = cachedBytes;
   }
 
-  /** Gives way, if `refaultedBytes` are much for the time since the last call. */
+  /** Lowers the fill budget if `refaultedBytes` is large for the time since the last call. */
   noteRefaults(refaultedBytes: number, held: Holdings, deadbandBytes: number, nowMs: number): void {
     const seconds = (nowMs - this.sampledAtMs) / 1000;
     this.sampledAtMs = nowMs;

@@ -26,7 +26,7 @@ export type MemorySource = Pick<
 /** What a selection has to keep within. */
 export interface Allowance {
   bytes: number;
-  /** What it may cost and still take files with no history. */
+  /** Files with no history are selected only while the whole selection costs no more than this. */
   fillBytes: number;
   maxFiles: number;
   maxFileBytes: number;
@@ -44,7 +44,7 @@ export class LiveBudget {
   readonly fileLimit = new FileLimit();
   readonly #damped = new DampedBudget();
   readonly #fill = new FillBudget();
-  /** They wait for `update`. */
+  /** The events that the next `update` will act on. */
   readonly #events = new Set<BudgetEvent>();
   #config!: Config;
   #bounds!: BudgetBounds;
@@ -132,13 +132,14 @@ export class LiveBudget {
   #review(held: Holdings, nowMs: number): void {
     this.memory.refresh();
     const bounds = this.#readBounds(held);
-    if (this.awaitsFreshStart) this.#damped.reset(bounds);
-    else {
+    if (this.awaitsFreshStart) {
+      this.#damped.reset(bounds);
+      this.#fill.bytes = held.costBytes + bounds.roomForUnusedBytes;
+    } else {
       this.#damped.lower(bounds);
       this.#damped.raise(bounds, nowMs / 1000);
+      this.#fill.allow(bounds.roomForUnusedBytes, held, bounds.deadbandBytes);
     }
-    if (this.awaitsFreshStart) this.#fill.bytes = held.costBytes + bounds.roomForUnusedBytes;
-    else this.#fill.allow(bounds.roomForUnusedBytes, held, bounds.deadbandBytes);
     this.fileLimit.review(held.files);
   }
 

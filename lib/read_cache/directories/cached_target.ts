@@ -1,4 +1,5 @@
-// One target, from its survey to its lock.
+// One group of directories that is kept cached: its latest survey, and the lock on the pages that
+// the survey found.
 import { Failure } from "../../base/errors.ts";
 import type { Path } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
@@ -98,7 +99,10 @@ export class CachedTarget {
     this.#schedule.isStale = true;
   }
 
-  /** It keeps what it has until that is more than `toleratedBytes`. */
+  /**
+   * Sets the room for the next survey. The present lock stays until it costs more than
+   * `toleratedBytes`.
+   */
   allow(bytes: number, toleratedBytes: number): void {
     this.#allowedBytes = bytes;
     if (this.survey?.ranges && this.survey.costBytes > toleratedBytes) {

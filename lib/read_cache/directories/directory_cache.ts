@@ -16,7 +16,10 @@ import { CachedTarget } from "./cached_target.ts";
 import { describeTarget, describeTree, warningsAbout } from "./describe.ts";
 import { type Target, treeTarget, usedDirectories, usedTargets } from "./targets.ts";
 
-/** The way to used files may take this share of the budget, and keep twice that when it falls. */
+/**
+ * The directories that lead to used files may take this share of the budget. When the budget falls,
+ * they keep their lock up to twice this share.
+ */
 const USED_SHARE = 1 / 32;
 /** The wait for a change of mounts ends this often, to see whether any device is still locked. */
 const MOUNT_WAIT_MS = 60_000;
@@ -165,7 +168,10 @@ export class DirectoryCache {
     this.#mountChanges[Symbol.dispose]();
   }
 
-  /** Returns whether it had reason to look at them again. */
+  /**
+   * Brings the targets up to date. Returns false if no mount, release, setting or ranking has
+   * changed.
+   */
   #followTargets(): boolean {
     const { all: released, untouchable } = this.released;
     const mountsChanged = this.#mountChanges.take();

@@ -1,4 +1,5 @@
-// When a target is surveyed again. A survey must not wake a disk, so it waits until another has.
+// When a target is surveyed again. A survey must not wake a sleeping disk, so it waits until some
+// other program has woken the disk.
 import type { SlabReclaim } from "../../linux/memory/slab_reclaim.ts";
 import type { Requests } from "../../linux/mounts/block_device.ts";
 
@@ -7,8 +8,8 @@ const CPU_MS_PER_CHECK = 150;
 /** A disk that has had a request within this many checks is taken to be spinning. */
 const AWAKE_CHECKS = 2;
 /**
- * What was used since the kernel last passed it is evicted only in its next pass. So until it has
- * gone through this share of the unused names, a survey will find everything cached.
+ * The kernel evicts a recently used name only on its second pass over the cache. So until the
+ * kernel has scanned this share of the unused names, a survey will find everything still cached.
  */
 const SAFELY_SCANNED_RATIO = 1 / 2;
 

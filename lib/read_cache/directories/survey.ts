@@ -17,7 +17,9 @@ import type { Target } from "./targets.ts";
 
 /** An inode and its name in the kernel's caches. */
 const BYTES_PER_ENTRY = 1280;
-/** One used file does not earn a mailbox of this size its place. */
+/**
+ * A directory larger than this, such as a mailbox, is not worth caching for one used file in it.
+ */
 const LARGE_DIRECTORY_BYTES = 256 * KiB;
 
 export interface SurveyRequest {

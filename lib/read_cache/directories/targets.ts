@@ -8,7 +8,10 @@ import { NOT_SELECTABLE } from "../scan/inventory.ts";
 
 /** What one survey covers, all on one filesystem. Plain data, so that it can go to a child. */
 export interface Target {
-  /** Equal for two targets if what is held for one may stay while the other is surveyed. */
+  /**
+   * Two targets have the same key if the lock for the old one may stay while the new one is
+   * surveyed.
+   */
   key: string;
   mount: Pick<Mount, "device" | "type" | "source">;
   /** Each of these is listed, but not entered further. The most useful come first. */

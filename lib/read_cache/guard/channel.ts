@@ -32,7 +32,7 @@ export class GuardChannel {
     this.#settings = new Float64Array(memory, 8);
   }
 
-  /** Also wakes the guard, so that it acts on them at once. */
+  /** Stores new settings and wakes the guard, so that it acts on them at once. */
   update(settings: GuardSettings): void {
     if (KEYS.every((key, i) => this.#settings[i] === settings[key])) return;
     this.#settings.set(KEYS.map((key) => settings[key]));

@@ -52,7 +52,8 @@ class GuardLoop {
   #poll(settings: GuardSettings): void {
     const { gauges } = this.#memory;
     const required = gauges.map((gauge) => requiredBytes(gauge, settings));
-    // A ceiling that is set close to the daemons' mark must not have us poll flat out.
+    // The fatal level is at most half of what must stay available. Otherwise a ceiling close to the
+    // level at which OOM daemons kill would have the guard poll at its highest rate.
     const fatal = gauges.map((gauge, i) =>
       gauge === gauges.at(-1) ? Math.min(gauge.totalBytes * OOM_DAEMON_RATIO, required[i]! / 2) : 0
     );
@@ -60,7 +61,7 @@ class GuardLoop {
     for (let nowMs = 0;;) {
       let nextMs = ROUND_MS;
       for (let i = 0; i < gauges.length; i++) {
-        // One that is nearly due is read now, to save a wake-up.
+        // A gauge that is nearly due is read now, which saves a wake-up.
         if (dueMs[i]! <= nowMs + REACTION_MS) {
           const available = gauges[i]!.availableBytes(required[i]!);
           if (available < required[i]!) this.#relieve(settings);

@@ -26,11 +26,14 @@ const WORTH_MOVING_BYTES = MiB;
 /** Dropping dirty pages only hurries them to the disk, so a busy file is left until it has rested. */
 const REST_SECONDS = 60;
 
-/** Moves pages to our own account. It is good for a few seconds: it remembers who has a limit. */
+/**
+ * Moves the charge for cached pages to our own cgroup. An instance remembers which cgroups have a
+ * limit, so use it only for a few seconds.
+ */
 export class ChargeMover {
   #cgroups: OtherCgroups;
   /** Owners that were still unknown after a fresh look: outside our cgroup namespace, or none. */
-  readonly #strangers = new Set([0]);
+  readonly #unknownOwners = new Set([0]);
 
   constructor(private readonly owners: PageOwners, cgroups: OtherCgroups = new OtherCgroups()) {
     this.#cgroups = cgroups;
@@ -85,17 +88,17 @@ export class ChargeMover {
       for (let start = 0, end = 0; start < owners.length; start = end) {
         const owner = owners[start]!;
         while (owners[end] === owner) end++;
-        this.#getToKnow(owner);
+        this.#lookUpOwner(owner);
         runs.push({ owner, range: [first + start, first + end] });
       }
     }
     return runs;
   }
 
-  #getToKnow(owner: number): void {
-    if (this.#cgroups.knows(owner) || this.#strangers.has(owner)) return;
+  #lookUpOwner(owner: number): void {
+    if (this.#cgroups.knows(owner) || this.#unknownOwners.has(owner)) return;
     this.#cgroups = new OtherCgroups();
-    if (!this.#cgroups.knows(owner)) this.#strangers.add(owner);
+    if (!this.#cgroups.knows(owner)) this.#unknownOwners.add(owner);
   }
 }
 

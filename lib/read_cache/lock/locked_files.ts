@@ -5,19 +5,20 @@ import { areEqual, overlap, type Ranges } from "../../linux/files/page_ranges.ts
 import { PAGE_BYTES } from "../../linux/libc.ts";
 import type { FileChange } from "../rank/catalog.ts";
 import { costBytes, lockCostBytes, pagedBytes } from "../rank/cost.ts";
+import type { RangesByFile } from "../rank/select.ts";
 import { FLAG, type Inventory } from "../scan/inventory.ts";
 import type { Ownership } from "./chunk_plan.ts";
 
 /** A worker whose locks the kernel has confirmed. */
 export interface ActiveWorker {
   readonly slot: number;
-  /** All that it maps, also what newer workers have taken over. */
+  /** All files that the worker maps, including those that newer workers have taken over. */
   files: Uint32Array;
   ownedFiles: number;
   /** What would be unlocked if it ended, deleted files included. */
   lockedBytes: number;
   costBytes: number;
-  /** It maps something that has changed or gone. */
+  /** Whether the worker maps a file that has changed or gone. */
   outdated: boolean;
 }
 
@@ -27,10 +28,9 @@ export interface Totals {
   costBytes: number;
 }
 
-/** The ranges of those files that are not meant whole. */
-export type RangesByFile = ReadonlyMap<number, Ranges>;
-
-/** Which worker locks which file. When two map one, it counts once, with the newer. */
+/**
+ * Which worker locks which file. A file that two workers map is counted once, for the newer worker.
+ */
 export class LockedFiles implements Ownership {
   readonly workers = new Map<number, ActiveWorker>();
   #owners = new Uint16Array();
@@ -104,7 +104,7 @@ export class LockedFiles implements Ownership {
     return { lockedBytes: pagesWithin(both) * PAGE_BYTES, costBytes: Math.min(...costs) };
   }
 
-  /** What is locked of these files, and still selected, costs now. */
+  /** The present cost of those pages of `files` that are both locked and still selected. */
   lockedCost(files: Iterable<number>): number {
     let sum = 0;
     for (const file of files) {

@@ -7,12 +7,12 @@ import type { Ranges } from "../../linux/files/page_ranges.ts";
 import type { PageOwners } from "../../linux/memory/page_owners.ts";
 import type { Warning } from "../../protocol/warning.ts";
 import type { Catalog } from "../rank/catalog.ts";
-import { NO_SELECTION, type Selection } from "../rank/select.ts";
+import { NO_SELECTION, type RangesByFile, type Selection } from "../rank/select.ts";
 import { SLICE_MS } from "../scan/slice.ts";
 import { ChargeMover } from "./charges.ts";
 import { type Chunk, planChunks } from "./chunk_plan.ts";
 import { type LockerLimits, workerLimitWarning } from "./limits.ts";
-import { type ActiveWorker, LockedFiles, type RangesByFile, type Totals } from "./locked_files.ts";
+import { type ActiveWorker, LockedFiles, type Totals } from "./locked_files.ts";
 import { Prefetch } from "./prefetch.ts";
 import { WorkerPool } from "./worker_pool.ts";
 import type { WorkerTable } from "./worker_table.ts";
@@ -20,8 +20,11 @@ import type { WorkerTable } from "./worker_table.ts";
 /** Why the budget has to fall: the guard has ended workers, or the next chunk does not fit. */
 type Setback = "guard" | "noRoom";
 
-interface Job extends Chunk {
-  /** The worker that this one only slims down. It needs no room, and a new plan follows it. */
+interface QueuedChunk extends Chunk {
+  /**
+   * Set if the chunk is just the still selected part of this worker's files. Such a chunk needs no
+   * room, and the locker plans anew after starting it.
+   */
   replaces?: number;
 }
 
@@ -41,13 +44,13 @@ export class Locker {
   #selected = new Uint8Array();
   #limits: LockerLimits = { maxFiles: 1, maxBytes: 1, maxWorkers: 0, openFiles: 0 };
   /** The chunks still to start; undefined when they have to be planned anew. */
-  #queue: Job[] | undefined = [];
+  #queue: QueuedChunk[] | undefined = [];
   #prefetch: Prefetch | undefined;
   #pausedUntil = 0;
   #pausedMs = 0;
   /** Whether the next chunk is read byte by byte, to find the file that killed its worker. */
   #verifyNext = false;
-  /** Workers that someone is waiting to see gone. */
+  /** The workers that hold released files. A `release` is answered once they have ended. */
   readonly #unlocking = new WeakSet<ActiveWorker>();
 
   constructor(
@@ -162,7 +165,7 @@ export class Locker {
     this.#replan();
   }
 
-  /** Ends a worker first, and then locks its files afresh. */
+  /** Ends a worker. The next plan locks its files again. */
   restart(slot: number): void {
     this.#pool.kill(slot);
     this.#replan();
@@ -214,11 +217,11 @@ export class Locker {
     }
   }
 
-  #readsAnything(chunk: Job): boolean {
+  #readsAnything(chunk: QueuedChunk): boolean {
     return !chunk.replaces && this.#locked.freshCost(chunk.files) > 0;
   }
 
-  #beginReading({ files }: Job): Prefetch {
+  #beginReading({ files }: QueuedChunk): Prefetch {
     const isIntact = (file: number) => this.isLocked(file) && !this.#locked.isReshaped(file);
     return new Prefetch(this.catalog, files, {
       verify: this.#verifyNext,
@@ -228,7 +231,7 @@ export class Locker {
     });
   }
 
-  #plan(): Job[] {
+  #plan(): QueuedChunk[] {
     const chunks = planChunks(this.#selection.files, this.#locked, this.#limits);
     for (const { reusedWorker, position } of chunks) {
       if (reusedWorker !== 0) this.workerTable.setPosition(reusedWorker, position);
@@ -240,7 +243,7 @@ export class Locker {
       : chunks.filter(({ reusedWorker }) => reusedWorker === 0);
   }
 
-  #start(chunk: Job, prefetch: Prefetch, limitBytes: number): number {
+  #start(chunk: QueuedChunk, prefetch: Prefetch, limitBytes: number): number {
     const freshBytes = chunk.replaces
       ? 0
       : this.#locked.freshCost(Uint32Array.from(prefetch.opened.keys()));
@@ -249,7 +252,9 @@ export class Locker {
     }
     // One place stays free, for a worker that replaces another.
     const places = this.#limits.maxWorkers - (this.#locked.lockedCost(chunk.files) > 0 ? 0 : 1);
-    if (this.#pool.size >= places) return this.#pool.isShrinking ? Infinity : this.#giveUp();
+    if (this.#pool.size >= places) {
+      return this.#pool.isShrinking ? Infinity : this.#stopAtWorkerLimit();
+    }
 
     if (prefetch.opened.size > 0) this.#pool.start(prefetch, chunk.position);
     else if (chunk.replaces) this.#pool.kill(chunk.replaces);
@@ -273,7 +278,7 @@ export class Locker {
   }
 
   /** A chunk to take a worker's place. Files whose ranges have changed wait for the next plan. */
-  #selectedPartOf(worker: ActiveWorker): Job {
+  #selectedPartOf(worker: ActiveWorker): QueuedChunk {
     const files = this.#selectedFilesOf(worker).filter((file) => !this.#locked.isReshaped(file));
     return {
       files,
@@ -294,7 +299,7 @@ export class Locker {
     return 0;
   }
 
-  #giveUp(): number {
+  #stopAtWorkerLimit(): number {
     this.#killUnlocking();
     this.#replan();
     this.#queue = [];

@@ -7,9 +7,9 @@ import { fstat } from "../../linux/files/stat.ts";
 import { hasErrno, PAGE_BYTES, SystemError } from "../../linux/libc.ts";
 import { inBackground } from "../../linux/process/priority.ts";
 import type { Catalog } from "../rank/catalog.ts";
+import type { RangesByFile } from "../rank/select.ts";
 import { FLAG } from "../scan/inventory.ts";
 import type { ChargeMover } from "./charges.ts";
-import type { RangesByFile } from "./locked_files.ts";
 
 const scratch = new Uint8Array(128 * KiB);
 
@@ -38,7 +38,9 @@ interface PrefetchOptions {
 export class Prefetch implements Disposable {
   /** The files that are ready to be locked. */
   readonly opened = new Map<number, Fd>();
-  /** What is to be locked of them. A chunk's files either all have ranges, or none has. */
+  /**
+   * The ranges to lock of the opened files. Either every file of a chunk has ranges, or none has.
+   */
   readonly ranges = new Map<number, Ranges>();
   readonly #steps: Generator<void>;
 

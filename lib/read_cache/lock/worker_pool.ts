@@ -9,8 +9,9 @@ import { findProgram } from "../../linux/process/process.ts";
 import { startRangeWorker } from "../../linux/process/range_worker.ts";
 import { type LockingProcess, type Report, startVmtouch } from "../../linux/process/vmtouch.ts";
 import type { Catalog } from "../rank/catalog.ts";
+import type { RangesByFile } from "../rank/select.ts";
 import { LEAST_RANGED_BYTES } from "../usage/range_scores.ts";
-import type { ActiveWorker, LockedFiles, RangesByFile } from "./locked_files.ts";
+import type { ActiveWorker, LockedFiles } from "./locked_files.ts";
 import type { Prefetch } from "./prefetch.ts";
 import type { WorkerTable } from "./worker_table.ts";
 
@@ -32,7 +33,7 @@ interface StartingWorker {
   files: Uint32Array;
   ranges: RangesByFile;
   outdated: boolean;
-  /** What it has reported, once it has locked: the bytes, and why it skipped some files. */
+  /** The worker's report once it has locked: the bytes, and why it skipped some files. */
   result?: { lockedBytes: number; skipped: Map<number, string> };
 }
 

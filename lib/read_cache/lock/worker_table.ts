@@ -43,12 +43,12 @@ export class WorkerTable {
     return this.#get(slot, "pid");
   }
 
-  /** Where its files stand in the ranking. The highest position is killed first. */
+  /** Records where a worker's files stand in the ranking. The highest position is killed first. */
   setPosition(slot: number, position: number): void {
     this.#set(slot, "position", position);
   }
 
-  /** What ending it would give back. */
+  /** Records how much memory the end of a worker would give back. */
   setCost(slot: number, costBytes: number): void {
     this.#set(slot, "costKiB", Math.ceil(costBytes / 1024));
   }

@@ -1,12 +1,12 @@
 // What a set of files is made of: by the reason for their rank, and by where they are.
 import { isWithin, type Path } from "../../base/path.ts";
 import { pagesWithin } from "../../linux/files/page_cache.ts";
-import type { Ranges } from "../../linux/files/page_ranges.ts";
 import { PAGE_BYTES } from "../../linux/libc.ts";
 import type { DirectoryPortion, Portion } from "../../protocol/messages.ts";
 import { type ByReason, type RangeTotals, REASONS } from "../../protocol/status_file.ts";
 import type { Inventory } from "../scan/inventory.ts";
 import { lockCostBytes } from "./cost.ts";
+import type { RangesByFile } from "./select.ts";
 import { reasonOf, TIER } from "./tiers.ts";
 
 /** With this many, `status` still fits one screen. */
@@ -15,8 +15,6 @@ const TOP_DIRECTORIES = 8;
 const DEPTH = 2;
 
 type Includes = (file: number) => boolean;
-/** For the files that are included only in part. */
-type RangesByFile = ReadonlyMap<number, Ranges>;
 
 export function rangeTotals(ranges: RangesByFile): RangeTotals {
   const all = [...ranges.values()].flat();

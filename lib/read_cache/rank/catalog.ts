@@ -62,7 +62,8 @@ export class Catalog {
     const wasPresent = (flags & FLAG.gone) === 0;
     if (present ? wasPresent && inventory.isCurrent(file, stat) : !wasPresent) return;
 
-    // Writing through one name tells only that name's directory.
+    // A write through one hard link sends an event only for that link's directory, so the file's
+    // other name is looked at too.
     const twin = flags & FLAG.alias ? this.index.find(inventory.identityOf(file)) : undefined;
     const isReplaced = !present || !inventory.hasIdentity(file, stat);
     this.#changes.push({ file, isReplaced, formerSize: inventory.files.size[file]! });
@@ -70,9 +71,9 @@ export class Catalog {
     if (isReplaced) this.parts.delete(file);
     this.unlockableReasons.delete(file);
     this.postponed.delete(file);
-    const history = flags & FLAG.changed ? FLAG.changed | FLAG.volatile : FLAG.changed;
-    inventory.files.flags[file] = history | FLAG.gone;
-    if (present) this.#revive(file, stat, history);
+    const changeFlags = flags & FLAG.changed ? FLAG.changed | FLAG.volatile : FLAG.changed;
+    inventory.files.flags[file] = changeFlags | FLAG.gone;
+    if (present) this.#revive(file, stat, changeFlags);
     if (twin !== undefined) this.recheck([twin]);
   }
 
@@ -85,7 +86,8 @@ export class Catalog {
     const { inventory, index } = this;
     inventory.record(file, stat);
     this.#moved.add(file);
-    // Another name for it may be a hard link, or the one that it was renamed from.
+    // If the file is listed under another name, that is a hard link or the name that it was renamed
+    // from.
     const other = index.find(inventory.identityOf(file));
     if (other !== undefined) this.recheck([other]);
     const isAlias = index.find(inventory.identityOf(file)) !== undefined;
@@ -132,7 +134,7 @@ export class Catalog {
     this.fileRevision++;
   }
 
-  /** Like `markUnlockable`, but it is no fault, and `readmit` ends it sooner. */
+  /** Leaves a file out like `markUnlockable`, but without a warning, and only until `readmit`. */
   postpone(file: number, pages: StuckPages): void {
     this.inventory.files.flags[file]! |= FLAG.unlockable;
     if (!this.postponed.delete(file)) this.fileRevision++;

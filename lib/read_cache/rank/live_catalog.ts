@@ -28,7 +28,7 @@ export class LiveCatalog {
   readonly scans: Rescanner;
   readonly deleted = new DeletedFiles();
   readonly #watch: ChangeWatch;
-  /** Each scan replaces it, and numbers the files anew. */
+  /** The catalog in use. Each scan replaces it, and numbers the files anew. */
   current = new Catalog(new Inventory(), new Uint32Array());
   hasScanned = false;
   #selected: Uint32Array = new Uint32Array();

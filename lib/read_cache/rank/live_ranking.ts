@@ -43,7 +43,10 @@ export class LiveRanking {
     this.#enqueueHistory();
   }
 
-  /** They go by name, since the inodes of one directory lie close together. */
+  /**
+   * The paths are queued in the order of their names, since the inodes of one directory lie close
+   * together.
+   */
   #enqueueHistory(): void {
     if (this.learner.isOn) this.enqueue(this.#ranking.unplacedPaths().sort());
   }

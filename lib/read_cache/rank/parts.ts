@@ -9,8 +9,8 @@ export interface Part {
   /** The tier of those of its pages that are locked already. */
   lockedTier: number;
   /**
-   * A guess has been read too little to count as used. What is nearby has not been read at all, nor
-   * has the rest, which is taken whole or not at all.
+   * "used" pages have been read enough to count, and "guess" pages too little. "nearby" pages lie
+   * around those and have not been read. The "rest" of the file is taken whole or not at all.
    */
   kind: "used" | "guess" | "nearby" | "rest";
   ranges: Ranges;

@@ -22,7 +22,10 @@ const NEARBY = [
   { bytes: 256 * KiB, tier: BEST_GUESS_TIER - 1 },
   { bytes: 2048 * KiB, tier: BEST_GUESS_TIER },
 ];
-/** Locked pages give way only to those that are read this much more, or the two would take turns. */
+/**
+ * Locked pages give way only to pages with this many times their score. Otherwise two ranges with
+ * similar scores would keep replacing each other.
+ */
 const LOCKED_BONUS = 2;
 
 /** Best first. None if the file is to be ranked whole. */

@@ -106,7 +106,10 @@ export class Rescanner {
     this.#due = true;
   }
 
-  /** Of the disks in `whole` it walks those that need it, and takes the rest from `current`. */
+  /**
+   * Starts a scan that walks the new and stale disks of `whole`, and copies the other disks from
+   * `current`.
+   */
   start(whole: ScanRequest, current: Inventory): void {
     const disks = whole.disks.filter((disk) => this.#stale.has(disk.id) || this.#isNew(disk));
     const kept = whole.disks.filter((disk) => !disks.includes(disk));

@@ -8,6 +8,9 @@ import { cutToFit, type Part, type RankedPart, rankParts } from "./parts.ts";
 import type { Order } from "./rank.ts";
 import { isUnusedTier, mayBePassedOver, TIER } from "./tiers.ts";
 
+/** The ranges of the files that are selected or locked in part. A whole file has no entry. */
+export type RangesByFile = ReadonlyMap<number, Ranges>;
+
 export interface SelectionLimits {
   budgetBytes: number;
   /** For a file that is locked in part, the limit is on those parts. */
@@ -24,7 +27,7 @@ export interface SelectionLimits {
 export interface Selection {
   files: Order;
   /** The ranges of those files that are not selected whole. */
-  ranges: ReadonlyMap<number, Ranges>;
+  ranges: RangesByFile;
   /** The sizes of the files, or of their ranges. */
   fileBytes: number;
   /** The RAM that they take. */

@@ -22,7 +22,10 @@ interface RankedByUse {
   /** The name under which it was used. */
   path: Path;
   classTier: number;
-  /** For a file with parts: its change stamp when it was last seen to be the one that they are of. */
+  /**
+   * For a file with parts: its change stamp when it was last confirmed to be the file in which
+   * those parts were learned.
+   */
   stamp?: number;
 }
 

@@ -91,7 +91,7 @@ export class ChangeWatch {
       const staysUnwatched = wasUnwatched.has(this.#hashes[at]) && kept.includes(disk[at]!);
       if (staysUnwatched || isEncrypted[at] || !canWatch(path)) this.#unwatched[at] = 1;
     });
-    // The old ones stop first, because there may not be watches enough for both.
+    // The old watchers stop first, because there may not be enough watches for the old and the new.
     const stopped = new Map<number, Promise<void>>();
     for (const [id, { watcher }] of this.#disks) {
       if (kept.includes(id)) continue;
@@ -129,7 +129,10 @@ export class ChangeWatch {
     });
   }
 
-  /** Whether a change in that directory would go unheard. No scan has seen the newest ones. */
+  /**
+   * Whether a change in a directory would go unheard. That includes directories added since the
+   * last scan.
+   */
   readonly isUnwatched: DirectoryTest = (directory) =>
     this.#unwatched[directory] !== 0 ||
     !this.#disks.get(this.#inventory.directories.disk[directory]!)?.isListening;

@@ -11,7 +11,7 @@ import type { Warning } from "../../protocol/warning.ts";
 import { type Disk, disksInScope } from "./disks.ts";
 import { behindPins, configuredRoots, resolveScope } from "./resolve_scope.ts";
 import { findSnaps } from "./revisions.ts";
-import { type ScopeRules, without } from "./scope.ts";
+import { type ScopeRules, withExclusions } from "./scope.ts";
 import { SteamLibraries } from "./steam.ts";
 
 /** A healthy server answers in milliseconds, and the whole loop waits for this long at worst. */
@@ -79,7 +79,10 @@ export class LiveScope implements Disposable {
     }));
   }
 
-  /** Goes before each slice of work, so that the work touches only what has just answered. */
+  /**
+   * Call this before each slice of work, so that the work touches only servers that have just
+   * answered.
+   */
   async pingServers(released: readonly Path[]): Promise<void> {
     const asked = this.#remoteRoots
       .filter((root) => !this.#silent.has(root) && !released.some((one) => isWithin(root, one)));
@@ -116,7 +119,7 @@ export class LiveScope implements Disposable {
 
   /** The rules that leave `released` and unreachable paths alone, even where they are roots. */
   rulesWithout(released: readonly Path[]): ScopeRules {
-    return without(this.rules, [
+    return withExclusions(this.rules, [
       ...released.map((path) => ({ path, reason: `${quote(path)} is released` })),
       ...this.unreachable.map((path) => ({
         path,

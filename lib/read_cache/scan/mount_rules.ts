@@ -23,7 +23,10 @@ export function otherFilesystems(mounts: readonly Mount[]): Path[] {
     .map(({ point }) => point);
 }
 
-/** The kernel does not mark them. They show a part of a filesystem, or repeat an earlier mount. */
+/**
+ * The kernel does not mark bind mounts. One is recognised by showing only a part of a filesystem,
+ * or by repeating an earlier mount.
+ */
 function isBindMount(mount: Mount, mounts: readonly Mount[]): boolean {
   const option = mount.filesystemOptions.find((one) => one.startsWith("subvol="));
   const whole = mount.type === "btrfs" ? option?.slice("subvol=".length) ?? mount.root : ROOT;

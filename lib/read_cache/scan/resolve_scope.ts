@@ -12,7 +12,7 @@ import { isRemote, resolveLocally } from "../../linux/mounts/remote.ts";
 import { disksOf, readSwapFiles, type Storage, storageOf } from "../../linux/mounts/storage.ts";
 import { mountExclusions, otherFilesystems } from "./mount_rules.ts";
 import { findSnaps } from "./revisions.ts";
-import { type Exclusion, Scope, type ScopeRules, without } from "./scope.ts";
+import { type Exclusion, Scope, type ScopeRules, withExclusions } from "./scope.ts";
 
 const SYSTEM_DIRECTORIES = ["/usr", "/opt", "/var", "/home"].map(toPath);
 
@@ -97,5 +97,8 @@ export function resolveScope(
   const scope = new Scope(rules);
   const isEntered = (point: Path) => !rules.roots.includes(point) && !scope.whySkipped(point);
   const entered = otherFilesystems(mounts).filter(isEntered);
-  return without({ ...rules, mounts: entered, snaps: findSnaps(mounts) }, copyPins(allMounts));
+  return withExclusions(
+    { ...rules, mounts: entered, snaps: findSnaps(mounts) },
+    copyPins(allMounts),
+  );
 }

@@ -7,7 +7,7 @@ import type { Snap } from "./revisions.ts";
 export interface Exclusion {
   path: Path;
   reason: string;
-  /** It stands in for a root that cannot be scanned now. */
+  /** Whether the exclusion stands in for a root that cannot be scanned now. */
   wasRoot?: boolean;
 }
 
@@ -23,7 +23,7 @@ export interface ScopeRules {
 }
 
 /** `rules` with more exclusions, which not even a root overrides. */
-export function without(rules: ScopeRules, places: readonly Exclusion[]): ScopeRules {
+export function withExclusions(rules: ScopeRules, places: readonly Exclusion[]): ScopeRules {
   const isLeft = (start: Path) => !places.some(({ path }) => isWithin(start, path));
   return {
     ...rules,

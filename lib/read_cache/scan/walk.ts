@@ -36,7 +36,7 @@ interface Frame {
 }
 
 /** A filesystem, and where its walks start. */
-interface Part {
+interface WalkedDisk {
   id: number;
   type?: string;
   starts: readonly Path[];
@@ -46,7 +46,7 @@ interface WalkOptions {
   /** Hears how many files the inventory has. */
   onFile?(count: number): void;
   onLink?(path: Path): void;
-  /** It ends soon after it has found this many. */
+  /** The walk ends soon after it has found this many files. */
   enoughFiles?: number;
   readAhead?: DirectoryReadAhead;
 }
@@ -63,7 +63,7 @@ class Walk {
 
   constructor(
     rules: ScopeRules,
-    readonly part: Part,
+    readonly disk: WalkedDisk,
     readonly inventory: Inventory,
     readonly options: WalkOptions,
   ) {
@@ -71,7 +71,7 @@ class Walk {
   }
 
   run(): this {
-    for (const start of this.part.starts) this.#start(start);
+    for (const start of this.disk.starts) this.#start(start);
     return this;
   }
 
@@ -81,7 +81,7 @@ class Walk {
     try {
       using handle = openExactly(path, O.PATH);
       const stat = fstat(handle);
-      if (stat.kind === "file" && stat.size > 0) this.inventory.addPath(path, stat, this.part.id);
+      if (stat.kind === "file" && stat.size > 0) this.inventory.addPath(path, stat, this.disk.id);
       if (stat.kind !== "directory") return;
       this.#rootIsEncrypted = isRoot && isEncrypted(stat);
       const directory = openToRead(path, DIRECTORY_FLAGS);
@@ -126,7 +126,7 @@ class Walk {
   }
 
   #list(handle: Fd, parent: number, name: Path, path: Path, node: ScopeNode | undefined): Frame {
-    const directory = this.inventory.addDirectory(parent, name, this.part.id);
+    const directory = this.inventory.addDirectory(parent, name, this.disk.id);
     if (this.#rootIsEncrypted) this.inventory.directories.isEncrypted[directory] = 1;
     const frame: Frame = { directory, path, handle, node, pending: [] };
     const cursor = this.#cursor;
@@ -194,7 +194,7 @@ class Walk {
 /** Adds one filesystem's files. Returns the errors that are not the normal life of a tree. */
 export function walkDisk(
   rules: ScopeRules,
-  disk: Part,
+  disk: WalkedDisk,
   inventory: Inventory,
   onFile?: WalkOptions["onFile"],
 ): Warning[] {
@@ -202,7 +202,7 @@ export function walkDisk(
   return new Walk(rules, disk, inventory, { onFile, readAhead }).run().problems;
 }
 
-export function findOneFile(rules: ScopeRules, disk: Part): Path | undefined {
+export function findOneFile(rules: ScopeRules, disk: WalkedDisk): Path | undefined {
   const { inventory } = new Walk(rules, disk, new Inventory(), { enoughFiles: 1 }).run();
   return inventory.fileCount > 0 ? inventory.pathOf(0) : undefined;
 }

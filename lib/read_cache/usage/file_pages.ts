@@ -17,7 +17,10 @@ import { readCachedTouches } from "../../linux/memory/page_touches.ts";
 import { MAX_RANGES_PER_FILE, STEP_PAGES } from "./range_scores.ts";
 import type { UsageScope } from "./usage_scope.ts";
 
-/** Listing the cached pages of this much, or reading the marks of this much, is a slice of work. */
+/**
+ * One slice of work lists the cached pages among `listedPages`, or reads the marks of
+ * `markedPages`.
+ */
 const SLICE = { listedPages: pagesIn(1024 * MiB), markedPages: pagesIn(32 * MiB) };
 /** If this many evenly spaced pages of a slice have all been read, so has the slice. */
 const SAMPLES = 16;
@@ -31,7 +34,10 @@ export interface OwnLocks {
   pagesOf(stat: Stat): { selected: Ranges; locked: Ranges } | undefined;
   /** The locked pages of a file that programs have read. */
   touched(stat: Stat): Generator<void, Ranges>;
-  /** Only after all files that are due have been looked at: it clears whole workers. */
+  /**
+   * Clears the marks of read pages. That affects all files of a worker, so call it only after every
+   * file that is due has been looked at.
+   */
   forgetTouches(): void;
 }
 
@@ -55,7 +61,10 @@ function marksWithin(file: Fd, cached: Ranges): Ranges | undefined {
   return marked && (marked.length === SAMPLES ? cached : readCachedTouches(file, cached));
 }
 
-/** Each step opens the file anew, so that it can be released between two. Undefined: cannot tell. */
+/**
+ * Each step opens the file anew, so that the file can be released between two steps. A method
+ * returns undefined if the file cannot be opened or the kernel does not tell.
+ */
 export class FilePages {
   constructor(private readonly path: Path, private readonly usage: { scope: UsageScope }) {}
 
@@ -84,7 +93,10 @@ export class FilePages {
     return cached;
   }
 
-  /** Those of the `cached` pages that the kernel has marked as read. It trusts the `known` ones. */
+  /**
+   * Returns the `cached` pages that the kernel has marked as read. Pages in `known` are taken to be
+   * marked without a new look.
+   */
   *marked(cached: Ranges, known: Ranges): Generator<void, Ranges | undefined> {
     const found: Ranges[] = [overlap(cached, known)];
     const unknown = without(cached, known);

@@ -11,7 +11,7 @@ import {
 } from "./range_scores.ts";
 import { fading, HALF_LIFE_SECONDS, MAX_SCORE, type Use } from "./score.ts";
 
-/** These two keep the history to a few MiB, in our heap and at each save. */
+/** `MAX_FILES` and `MAX_NAME_BYTES` keep the history to a few MiB, in our heap and at each save. */
 export const MAX_FILES = 16384;
 export const MAX_NAME_BYTES = 2 * MiB;
 /** Each locked range takes one of a process's 65,530 mappings. */
@@ -49,7 +49,7 @@ export class History {
   readonly doubts = new Map<Path, Doubt>();
   /** Goes up whenever files may have to be ranked anew though nobody has used them. */
   revision = 0;
-  /** Whether it differs from what is stored, by more than fading. */
+  /** Whether the history differs from the stored one by more than fading. */
   changed = false;
   #nameBytes = 0;
 
@@ -62,7 +62,7 @@ export class History {
       this.files.set(path, use = { reads: 0, writes: 0 });
       this.#nameBytes += path.length;
     }
-    // Both shrink together at the limit, which keeps their proportion.
+    // At the highest score, reads and writes shrink together, which keeps their proportion.
     const scale = Math.min(1, MAX_SCORE / Math.max(use.reads + reads, use.writes + writes));
     use.reads = (use.reads + reads) * scale;
     use.writes = (use.writes + writes) * scale;
@@ -111,7 +111,10 @@ export class History {
     return paths.length;
   }
 
-  /** Returns whether scores have changed. A holiday, or a clock that jumps, at most halves them. */
+  /**
+   * Lets the scores fade, and returns whether they have changed. One call at most halves them, so
+   * that neither a holiday nor a jump of the clock erases the history.
+   */
   age(nowEpoch: number): boolean {
     const seconds = nowEpoch - this.agedEpoch;
     if (seconds < 0) this.agedEpoch = nowEpoch;
@@ -158,11 +161,14 @@ export class History {
     const isOver = (ratio: number) =>
       this.files.size > MAX_FILES * ratio || this.#nameBytes > MAX_NAME_BYTES * ratio;
     if (!isOver(1)) return;
-    for (const paths = this.mostReadFirst(); isOver(TRIMMED_RATIO);) this.#remove(paths.pop()!);
+    for (const paths = this.#mostReadFirst(); isOver(TRIMMED_RATIO);) this.#remove(paths.pop()!);
   }
 
-  /** Among equals the newer comes first, or a full history could learn nothing. */
-  mostReadFirst(): Path[] {
+  /**
+   * Of two files with equal scores the newer comes first. Otherwise a full history would drop each
+   * new file at once.
+   */
+  #mostReadFirst(): Path[] {
     return [...this.files].reverse().sort(([, a], [, b]) => b.reads - a.reads)
       .map(([path]) => path);
   }

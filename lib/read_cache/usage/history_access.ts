@@ -29,7 +29,7 @@ async function askForHistory(locations: Locations): Promise<History> {
   const files: StoredHistory["files"] = [];
   for (;;) {
     const page = await ask(locations, "history", { first: files.length });
-    // Should it shift between two pages, an entry may come twice.
+    // If the history changes between two pages, an entry may come twice.
     if (page.files.length === 0) {
       return fromStored({ ...page, files: [...new Map(files.map((e) => [e[0], e])).values()] });
     }

@@ -5,7 +5,8 @@ import { type Warning, warningFrom } from "../../protocol/warning.ts";
 import { History } from "./history.ts";
 import { loadHistory, saveHistory } from "./history_file.ts";
 
-// Each save wears the disk, so the wait between two doubles from the first of these to the second.
+// Each save wears the disk, so the wait between saves doubles from `FIRST_SAVE_MS` up to
+// `LONGEST_WAIT_MS`.
 const FIRST_SAVE_MS = 60_000;
 const LONGEST_WAIT_MS = 3600_000;
 
@@ -13,7 +14,7 @@ const LONGEST_WAIT_MS = 3600_000;
 export class HistorySaver {
   readonly history: History;
   problem: Warning | undefined;
-  /** A file that could not be read is not ours to replace. */
+  /** Why the stored history could not be read. While this is set, the file is not overwritten. */
   #loadFailure: Failure | undefined;
   readonly #backoff = new Backoff(FIRST_SAVE_MS, LONGEST_WAIT_MS);
 

@@ -26,13 +26,17 @@ interface IgnoredProcess {
 }
 
 /**
- * A living process is classified by its ancestors. One that has ended before we hear of it has none, so
- * it counts only if no ignored process that forks was running at the time.
+ * A living process is classified by its ancestors. The ancestors of a process that has already
+ * ended are unknown, so its opens count only if no ignored process that forks was running at the
+ * time.
  */
 export class IgnoredProcesses {
   readonly #announcements = new Fanotify("descriptors");
   readonly #ignored = new Map<number, IgnoredProcess>();
-  /** Ancestors of unrelated processes. Any of them may become `nocache`, so a new ignored process empties it. */
+  /**
+   * The ancestors of unrelated processes. Any ancestor may become `nocache`, so the set is emptied
+   * whenever a new process is ignored.
+   */
   readonly #unrelated = new Set<number>();
   #unrelatedUntilMs = 0;
 

@@ -37,7 +37,7 @@ export class Learner {
   readonly #observer = new Observer();
   readonly #mappings = new MappingScanner();
   readonly #ranges: RangeLearner;
-  /** The first is being worked on. */
+  /** The queue of tasks. `advance` works on the first. */
   readonly #tasks: Task[] = [];
   #checkedEpoch = Date.now() / 1000;
   #clockSetAt = new Moment();
@@ -53,7 +53,10 @@ export class Learner {
     this.#ranges = new RangeLearner(this, locks);
   }
 
-  /** While a path is suspended, a look at it may have to wait for the very command that waits for us. */
+  /**
+   * Learning pauses while a path is suspended. A look at that path might wait for the command that
+   * has suspended it, while that command waits for us.
+   */
   get mayWork(): boolean {
     return this.isOn && !this.released.blocksScanning;
   }
@@ -66,7 +69,7 @@ export class Learner {
     return this.isOn ? [this.#saver.problem, this.#observer.problem].flatMap((p) => p ?? []) : [];
   }
 
-  /** `setScope` has to follow. */
+  /** Call `setScope` afterwards, which starts or ends the watch for opens. */
   configure(isOn: boolean): void {
     this.isOn = isOn;
     this.#nextProcessScanMs = 0;
@@ -89,7 +92,8 @@ export class Learner {
    * ranges get no credit on trust, so that those which are no longer read fade.
    */
   check(isCacheShort: boolean): void {
-    // One check may wait behind the one that is running. It will cover the time of any others.
+    // At most one task waits behind the running one. The waiting task also covers any checks that
+    // are skipped here.
     if (this.isOn && this.#tasks.length < 2) this.#tasks.push(this.#recordUse(!isCacheShort));
   }
 
@@ -141,7 +145,8 @@ export class Learner {
       const use = useFrom(opened, stat.mtimeSeconds, since, now);
       const isLocked = this.locks.isLocked(stat);
       if (this.#ranges.isLarge(stat)) {
-        // It is ranked after the look at its ranges, or it might be read whole meanwhile.
+        // A large file is ranked only after the look at its ranges. Otherwise it might be locked
+        // whole in the meantime.
         const hits = isLocked ? opened.opens : 0;
         yield this.#ranges.noteOpens(path, stat, { ...use, count: opened.opens, hits });
         continue;

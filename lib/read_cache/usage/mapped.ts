@@ -14,7 +14,7 @@ const FULL_EVERY = 10;
 
 interface Mapped {
   processes: number;
-  /** Those of them that have started since the last scan. */
+  /** How many of `processes` have started since the last scan. */
   newProcesses: number;
 }
 

@@ -33,8 +33,9 @@ export interface OpenedFile {
   name: Path;
   /** Weighted, and at most once for each burst of a process. */
   opens: number;
-  /** Those of them that were for writing. */
+  /** The part of `opens` that was for writing. */
   writeOpens: number;
+  /** Whether the process that first opened the file opened hardly any other new file. */
   isSingleton: boolean;
 }
 
@@ -43,8 +44,9 @@ class Reader {
   readonly keys = new Set<number | string>();
   readonly listed = new Set<string>();
   listedFiles = 0;
-  /** What it has opened since it last paused. */
+  /** What the process has opened since it last paused. */
   burst = new Map<OpenedFile, Open["kind"]>();
+  /** The first few files of `burst` that no other process had opened since the last check. */
   introduced: OpenedFile[] = [];
   isActive = true;
 

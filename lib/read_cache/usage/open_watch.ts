@@ -85,7 +85,8 @@ export class OpenWatch implements Disposable {
       try {
         if (this.#watchByName(point)) return [];
         this.hearsSandboxes = false;
-        // Its events would keep snapd from unmounting it, and come from another namespace anyway.
+        // A snap's mount is not watched: the descriptors in its events would keep snapd from
+        // unmounting it, and its opens happen in another namespace anyway.
         if (!isSnapPoint(point)) this.#watchByDescriptor(point);
         return [];
       } catch (error) {
@@ -105,7 +106,9 @@ export class OpenWatch implements Disposable {
     }) ?? false;
   }
 
-  /** Only this mount: marking the filesystem would keep all its other mounts busy as well. */
+  /**
+   * Marks only this mount. A mark on the filesystem would keep all its other mounts busy as well.
+   */
   #watchByDescriptor(point: Path): void {
     this.#byDescriptor.mark("mount", point, EVENTS);
     unless(["EINVAL"], () => this.#byDescriptor.mark("mount", point, FAN.OPEN_EXEC));
@@ -146,13 +149,13 @@ export class OpenWatch implements Disposable {
     return this.#points.get(filesystemIdOf(handle)) ?? [];
   }
 
-  /** Has the kernel keep a file's opens to itself, where it can, until `unmuteAll`. */
+  /** Stops the kernel from reporting a file's opens, where that is possible, until `unmuteAll`. */
   mute({ directory, name }: Pick<Open, "directory" | "name">): void {
     const handle = handleIn(directory);
     const point = handle && this.#pointsOf(handle)[0];
     if (!point || this.#muted >= MAX_MUTED) return;
     this.#muted++;
-    // It may be gone, or we may be out of marks.
+    // The file may be gone, or we may be out of marks.
     ignoring(SystemError, () => {
       using parent = openDirectoryOn(point, handle);
       if (isEncrypted(fstat(parent))) return; // the mark would keep its key in use

@@ -16,8 +16,9 @@ const PASS_TAIL_PAGES = pagesIn(32 * MiB);
 const STREAM_LOOKS = 2;
 
 /**
- * `mostScore` is a little above the top band, which the least likely kind of file needs to rank.
- * With `leastReads` at each hourly look, a file that is only held open stays there.
+ * The limits of `creditUnseen`. `mostScore` is a little above the score of the top band, which
+ * media and archives need before they rank. A credit of `leastReads` at each hourly look keeps a
+ * file that is only held open at that score.
  */
 const UNSEEN = { mostScore: 8, leastReads: 1 / 8 };
 
@@ -50,7 +51,7 @@ export interface Trace {
 export const NO_TRACE: Trace = { cached: [], touched: [], passed: [], streamedLooks: 0 };
 
 export interface Evidence {
-  /** What to add to the scores. No page is in two. */
+  /** What to add to the scores. No page is in two credits. */
   credits: { ranges: Ranges; score: number; isWeak: boolean }[];
   /** The whole file has been written anew. */
   isRewritten: boolean;
@@ -113,7 +114,8 @@ export function weigh(look: Look, before: Trace): Evidence {
     : [
       { ranges: fresh, score: isFreshWeak ? weak : full, isWeak: isFreshWeak },
       { ranges: touched, score: full, isWeak: false },
-      // The kernel would have evicted them in the end, were they not read again.
+      // Pages that have stayed cached count too: the kernel would have evicted them in the end if
+      // nothing had read them again.
       { ranges: without(visible, fresh), score: reads, isWeak: false },
     ];
   return {

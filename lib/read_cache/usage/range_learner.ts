@@ -25,23 +25,30 @@ import type { UsageScope } from "./usage_scope.ts";
 /** A file may stay open. It is looked at again, ever less often, until it has been quiet this long. */
 const FOLLOW = { quietMs: 600_000, mostChecksApart: 8 };
 /**
- * A look at the flags of more than `freePages` pages delays the next, to under 1% of a core. Only
- * to list a page as cached is cheaper by `listedShare`.
+ * Each page beyond `freePages` whose flags are read delays the file's next look by `msPerPage`,
+ * which keeps the looks under 1% of a core. A page that is only listed as cached costs
+ * `listedShare` of that.
  */
 const PACE = { freePages: 65536, msPerPage: 0.2, listedShare: 1 / 128 };
-/** A day of being held open is worth one open. It counts at each hourly look at what is held. */
+/**
+ * A day of being held open is worth one open, so each hourly scan of processes adds `reads`.
+ * `everyMs` is a little under an hour, so that no hourly scan is skipped.
+ */
 const HELD = { everyMs: 3000_000, reads: 1 / 24 };
 /** Each followed file remembers its cached ranges. Only a sweep opens more large files than this. */
 const MAX_FILES = 1024;
 /** One look may miss a read that races with it, so it takes this many in a row to doubt a file. */
 const LOOKS_TO_DOUBT = 2;
-/** It costs too little to lock a smaller file whole to be worth unlocking it for a look. */
+/**
+ * Up to this size a whole lock costs so little that the file is not unlocked to see what is read of
+ * it.
+ */
 const WORTH_UNLOCKING_BYTES = 16 * MiB;
 
 /** The opens of one file that wait for a look to tell whether they count. */
 export interface Opens extends Use {
   count: number;
-  /** Those of them that found the file locked. */
+  /** How many of the `count` opens found the file locked. */
   hits: number;
 }
 
@@ -58,7 +65,7 @@ interface Followed {
   /** As of the last look. */
   mtime?: number;
   opens: Opens;
-  /** These two are as in `Look`. */
+  /** `reads` and `weight` mean the same as in `Look`. */
   reads: number;
   weight: number;
   /** How many looks in a row have followed opens, and found no read. */
@@ -89,7 +96,10 @@ function newlyFollowed(identity: string): Followed {
 
 export class RangeLearner {
   readonly #canLockRanges = canStartBareChild();
-  /** The most lately used comes last. Quiet files stay, for the sake of their traces. */
+  /**
+   * The most recently used file comes last. Quiet files stay, because their next look needs their
+   * traces.
+   */
   readonly #files = new Map<Path, Followed>();
 
   constructor(
@@ -146,8 +156,9 @@ export class RangeLearner {
   }
 
   /**
-   * Once a check. It yields the path of each file that it has looked at, and has none open at a
-   * `yield`. With `trustsLocks`, locked ranges whose reads are hidden are taken to be read.
+   * Looks at the files that are due, and yields the path of each. Call it once a check. No file is
+   * open at a `yield`. With `trustsLocks`, locked ranges whose reads the kernel hides are taken to
+   * be read.
    */
   *look(trustsLocks: boolean): Generator<Path | void> {
     const now = performance.now();
@@ -155,21 +166,21 @@ export class RangeLearner {
       (file.reads > 0 || now < file.activeAtMs + FOLLOW.quietMs) && now >= file.notBeforeMs &&
       --file.checksToWait <= 0
     );
-    const areLocksBlind = due.length > 0 && !showsReadsOfLockedPages();
+    const areLockedReadsHidden = due.length > 0 && !showsReadsOfLockedPages();
     for (const [path, file] of due) {
       const stat = this.usage.scope.examine(path);
       if (stat === undefined || lastingIdentity(stat) !== file.identity) {
         this.#drop(path);
         continue;
       }
-      const found = yield* this.#lookAt(path, stat, file, areLocksBlind);
+      const found = yield* this.#lookAt(path, stat, file, areLockedReadsHidden);
       if (found === "later") {
         file.checksToWait = 0;
         continue;
       }
       const counts = this.#judgeOpens(path, stat, file, found?.verdict ?? "read");
       const evidence = found && weigh(found.look, file.trace);
-      const unseen = areLocksBlind && trustsLocks && counts ? found?.locked ?? [] : [];
+      const unseen = areLockedReadsHidden && trustsLocks && counts ? found?.locked ?? [] : [];
       if (evidence !== undefined) this.#record(path, file, evidence, unseen);
       [file.opens, file.reads, file.mtime] = [NO_OPENS, 0, stat.mtimeSeconds];
       if (evidence?.credits.length) [file.activeAtMs, file.checksApart] = [now, 1];
@@ -185,7 +196,7 @@ export class RangeLearner {
     path: Path,
     stat: Stat,
     file: Followed,
-    areLocksBlind: boolean,
+    areLockedReadsHidden: boolean,
   ): Generator<void, { look: Look; verdict: Verdict; locked: Ranges } | "later" | undefined> {
     const [pages, kernel] = [pagesIn(stat.size), new FilePages(path, this.usage)];
     const cached = yield* kernel.cached(pages);
@@ -218,7 +229,9 @@ export class RangeLearner {
       wasWritten: file.mtime !== undefined && file.mtime !== stat.mtimeSeconds,
     };
     const isRead = read.length > 0 || touched.length > 0;
-    const isHidden = marked === undefined ? own.length > 0 : areLocksBlind && locked.length > 0;
+    const isHidden = marked === undefined
+      ? own.length > 0
+      : areLockedReadsHidden && locked.length > 0;
     return { look, locked, verdict: isRead ? "read" : isHidden ? "hidden" : "bypassed" };
   }
 
@@ -262,7 +275,7 @@ export class RangeLearner {
     );
     file.trace = evidence.trace;
     if (scores === known?.scores) return;
-    // Its opens say little about a file that stays open.
+    // A file that stays open has few opens, so its score follows that of its best range.
     if (bestScore(scores) >= LEAST_SCORE) history.raiseTo(path, bestScore(scores));
     history.setRanges(path, { identity: file.identity, scores });
   }

@@ -69,7 +69,7 @@ export function flatten(scores: RangeScores): number[] {
   ]);
 }
 
-/** The page size may be another than at `flatten`. */
+/** The reverse of `flatten`, which may have run with another page size. */
 export function unflatten(numbers: readonly number[]): RangeScores {
   const scores: ScoredRange[] = [];
   const page = (kib: number) => Math.ceil(kib * KiB / PAGE_BYTES / STEP_PAGES) * STEP_PAGES;

@@ -31,7 +31,7 @@ export function laterVersions(name: string, names: readonly string[]): string[] 
     .sort((a, b) => compareVersions(b, a)).slice(0, MAX_SUCCESSORS);
 }
 
-/** It goes by the spelling of `path`, and touches no disk. */
+/** Goes by the spelling of `path` alone, and touches no disk. */
 export function mayBeRenamedByUpgrade(path: Path): boolean {
   return SONAME.test(path) || isOfRevision(path) ||
     dirname(path).split("/").some((name) => VERSION.test(name));
@@ -47,7 +47,10 @@ function isThere(directory: Path): boolean {
   return tryStat(directory)?.kind === "directory";
 }
 
-/** It remembers what it has looked up, so make it anew for each check. */
+/**
+ * Finds the older and newer versions of files. An instance remembers the directories that it has
+ * looked up, so make a new one for each check.
+ */
 export class Upgrades {
   readonly #replacements = new Map<Path, Path[]>();
   #byPattern: Map<string, Path[]> | undefined;

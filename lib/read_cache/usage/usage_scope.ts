@@ -15,7 +15,7 @@ export class UsageScope {
     this.#scope = new Scope(scopeRules);
   }
 
-  /** It goes by the spelling of `path`, and touches no disk. */
+  /** Goes by the spelling of `path` alone, and touches no disk. */
   covers(path: Path): boolean {
     return this.#scope.whySkipped(path) === undefined;
   }
