@@ -31,10 +31,12 @@ import { describeChoice } from "./views/choice_view.ts";
 /** Long enough to see a job that runs every minute three times. */
 const MEASURING_SECONDS = 180;
 
+/** journald reads its settings only as it starts, and leaves RAM only when it is told to flush. */
 const LASTING_JOURNAL = `
 The journal is in RAM, and is lost at every boot. A pin makes a lasting one cheap: put
 Storage=persistent under [Journal] in /etc/systemd/journald.conf.d/90-lasting.conf, and run
-  sudo mkdir -p /var/log/journal && sudo ramcache pin --save --restart /var/log`;
+  sudo mkdir -p /var/log/journal && sudo ramcache pin --save --restart /var/log
+  sudo systemctl restart systemd-journald && sudo journalctl --flush`;
 
 export interface AutoOptions {
   seconds?: number;

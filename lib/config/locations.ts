@@ -33,7 +33,7 @@ interface LocationFlags {
 }
 
 /** An ordinary user talks to the machine's controller if there is one, and else has their own. */
-function defaultDirectories(): { runtime: Path; state: Path } {
+export function defaultDirectories(): { runtime: Path; state: Path } {
   const uid = effectiveUid();
   const home = Deno.env.get("HOME");
   const socket = join(RUNTIME_DIRECTORY, SOCKET_NAME);

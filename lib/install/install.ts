@@ -55,7 +55,7 @@ function refuseMaskedUnits(target: TargetRoot): void {
   const masked = UNITS.find((unit) => target.linkTarget(unitPath(LOCAL, unit)) === "/dev/null")
     ?.name;
   if (masked === undefined) return;
-  throw new Failure(`Cannot install: ${masked} is masked. Run: systemctl unmask ${masked}`);
+  throw new Failure(`Cannot install: ${masked} is masked. Run: sudo systemctl unmask ${masked}`);
 }
 
 function checkFreeSpace(target: TargetRoot, paths: readonly Path[], executableBytes: number): void {

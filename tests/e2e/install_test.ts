@@ -119,7 +119,7 @@ for (const [files, code, message] of OBSTACLES) {
 test("install does not unmask the service", async (rig) => {
   const root = image(rig, { "etc/systemd/system/other": "" });
   Deno.symlinkSync("/dev/null", `${root}/${UNIT}`);
-  await refused(rig, root, 1, /masked. Run: systemctl unmask/);
+  await refused(rig, root, 1, /masked. Run: sudo systemctl unmask/);
 });
 
 rootTest("install changes nothing on a full or read-only disk", async (rig) => {

@@ -4,6 +4,7 @@ import { describeLockedFiles } from "../../lib/protocol/status_file.ts";
 import { KiB, startController, writeSeries } from "../support/controller.ts";
 import { rootTest, test } from "../support/rig.ts";
 import { AS_NOBODY, attempt, run } from "../support/shell.ts";
+import { withFailedService } from "../support/systemd.ts";
 
 const DAY = 86400;
 
@@ -84,4 +85,22 @@ Deno.test("no more files are said to be locked than they are counted out of", ()
 test("install --root names each package once", async (rig) => {
   const { stdout, stderr } = await rig.ramcache(["install", "--root", rig.mkdir("image")]);
   assert.equal(`${stdout}${stderr}`.match(/util-linux/g).length, 1);
+});
+
+rootTest("an ordinary user's status says that the service has failed", async (rig) => {
+  const { prefix, env } = withFailedService(rig);
+  const status = (runtimeDirectory) =>
+    rig.ramcache(["status"], {
+      prefix: [...prefix, ...AS_NOBODY],
+      env: {
+        ...env,
+        HOME: rig.path("home"),
+        XDG_RUNTIME_DIR: rig.path("session"),
+        RAMCACHE_RUNTIME_DIR: runtimeDirectory,
+      },
+    });
+  const { code, stdout, stderr } = await status("");
+  assert.equal(code, 3, stderr);
+  assert.match(stdout, /sudo systemctl start ramcache-controller.*\nService +failed/);
+  assert.doesNotMatch((await status(rig.path("other"))).stdout, /service/i);
 });

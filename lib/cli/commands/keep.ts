@@ -53,7 +53,7 @@ async function add(locations: Locations, paths: readonly Path[]): Promise<void> 
   await warnOfDirectReads(locations, paths);
   print(
     controllerIsRunning(locations)
-      ? `To see how much is in RAM: ramcache cachestats ${paths.map(shellWord).join(" ")}`
+      ? `To see how much is in RAM: sudo ramcache cachestats ${paths.map(shellWord).join(" ")}`
       : "No controller is running, so nothing is locked yet. Run `sudo ramcache install`.",
   );
 }

@@ -32,6 +32,8 @@ export const release: CommandSpec = {
   async run({ operands: [given], locations }): Promise<void> {
     const path = given === undefined ? ROOT : resolve(userPath(given));
     await ask(locations, "release", { path });
-    print(`Released ${path === ROOT ? "everything" : quote(path)}. To lock again: ramcache resume`);
+    print(
+      `Released ${path === ROOT ? "everything" : quote(path)}. To lock again: sudo ramcache resume`,
+    );
   },
 };

@@ -2,7 +2,8 @@
 import { printable } from "../../base/escape.ts";
 import { paint } from "../../base/output/output.ts";
 import { plural } from "../../base/units.ts";
-import { type Locations, RUNTIME_DIRECTORY } from "../../config/locations.ts";
+import { defaultDirectories, type Locations, RUNTIME_DIRECTORY } from "../../config/locations.ts";
+import { controllerIsRunning } from "../../protocol/client.ts";
 import { causeOfFailure, lastErrors, readUnitState } from "../../systemd/service.ts";
 import { CONTROLLER_UNIT } from "../../systemd/units.ts";
 
@@ -26,9 +27,19 @@ const WORDS: Record<string, string> = {
   "inactive": "stopped",
 };
 
-/** Undefined if it is not installed, or if `locations` are those of another instance. */
+/**
+ * A stopped service leaves no socket, so an ordinary user gets directories of their own. Unless they
+ * run a controller there, their question is still about the service.
+ */
+function isAboutService(locations: Locations): boolean {
+  const { runtimeDirectory } = locations;
+  return runtimeDirectory === RUNTIME_DIRECTORY ||
+    (runtimeDirectory === defaultDirectories().runtime && !controllerIsRunning(locations));
+}
+
+/** Undefined if the service is not installed, or if `locations` are those of another instance. */
 export async function readService(locations: Locations): Promise<ServiceStatus | undefined> {
-  const state = locations.runtimeDirectory === RUNTIME_DIRECTORY && await readUnitState();
+  const state = isAboutService(locations) && await readUnitState();
   if (!state) return undefined;
   const failure = causeOfFailure(state) ?? null;
   return {
