@@ -2,7 +2,10 @@
 // JavaScript heap, where the same entries would take ten times the memory.
 import { pathFromBytes } from "./path.ts";
 
-/** What `encode` returns need last only until the next call, and so does what `decode` is given. */
+/**
+ * The bytes that `encode` returns, and those that `decode` is given, are valid only until the next
+ * call.
+ */
 export interface Codec<V> {
   encode(value: V): Uint8Array;
   decode(bytes: Uint8Array): V;

@@ -5,7 +5,7 @@ export function sleepSync(milliseconds: number): void {
   Atomics.wait(NEVER_NOTIFIED, 0, 0, milliseconds);
 }
 
-/** Whether `work` is done within that time. If not, it goes on. */
+/** Whether `work` is done within that time. If it is not, the work is left running. */
 export async function within(milliseconds: number, work: Promise<unknown>): Promise<boolean> {
   const { promise: late, resolve } = Promise.withResolvers<boolean>();
   const timer = setTimeout(() => resolve(false), milliseconds);

@@ -4,6 +4,9 @@ type Column =
   | Uint32Array<ArrayBuffer>
   | Float64Array<ArrayBuffer>;
 
+/** A table grows in large steps, since each step copies it and untouched pages take no RAM. */
+const GROWTH = { factor: 8, rows: 1024 };
+
 /** A longer copy. The original's memory is given up at once. */
 export function resized<C extends Column>(column: C, length: number): C {
   // Not `transfer`, which would touch the new part: untouched pages take no RAM.
@@ -25,7 +28,9 @@ export class Table<Columns extends Record<string, Column>> {
   append(count: number = 1): number {
     const first = this.length;
     this.length += count;
-    if (this.length > this.#capacity) this.#reserve(Math.max(this.length, first * 8) + 1024);
+    if (this.length > this.#capacity) {
+      this.#reserve(Math.max(this.length, first * GROWTH.factor) + GROWTH.rows);
+    }
     return first;
   }
 

@@ -51,7 +51,7 @@ function makeChoice(
   settings: Settings,
   places: readonly Path[],
 ): Choice {
-  // One that is saved but was busy is chosen again, so that --restart can pin it now.
+  // A directory that is saved but was busy is chosen again, so that --restart can pin it now.
   const isTaken = (path: Path) =>
     settings.pinned_paths.some((saved) => saved !== path && overlaps(saved, path)) ||
     places.length > 0 && !places.some((place) => isWithin(path, place));
@@ -87,7 +87,7 @@ function isWanted(count: number, restart: boolean = false): boolean {
   return confirm(`Pin ${what} now and at every boot${services}?`);
 }
 
-/** With `places`, it picks only at or below those. Returns the exit code. */
+/** With `places`, only directories at or below those are picked. Returns the exit code. */
 export async function pinAutomatically(
   locations: Locations,
   places: readonly Path[],

@@ -17,6 +17,7 @@ import { countOption } from "./command.ts";
 const BAR = { width: 30, redrawMs: 500 };
 /** A first scan on a slow machine can keep the controller from answering for a while. */
 const ANSWER_WAIT_MS = 30_000;
+/** The figures are for a day, so a longer sample adds nothing. */
 const LONGEST_SAMPLE_SECONDS = 86_400;
 const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 
@@ -40,7 +41,10 @@ async function waitWithBar(seconds: number): Promise<void> {
   log.endProgress();
 }
 
-/** The last `wantedSeconds` or so, if root asks a controller that measures. */
+/**
+ * The controller's measurement of about the last `wantedSeconds`. Undefined unless we are root, and
+ * a controller measures.
+ */
 export async function askController(
   locations: Locations,
   wantedSeconds: number,
@@ -50,7 +54,9 @@ export async function askController(
     undefined;
 }
 
-/** The same, once the controller has measured for at least `leastSeconds`. */
+/**
+ * Like `askController`, but waits until the controller has measured for at least `leastSeconds`.
+ */
 export async function awaitController(
   locations: Locations,
   { leastSeconds, wantedSeconds }: { leastSeconds: number; wantedSeconds: number },
@@ -64,7 +70,7 @@ export async function awaitController(
   return later && later.measurement.seconds < answer.measurement.seconds ? answer : later;
 }
 
-/** Measures for so long. The meter has stopped when this returns, and keeps what it has found. */
+/** Measures for `seconds`. The meter has stopped when this returns, and keeps what it has found. */
 export async function sample(locations: Locations, seconds: number): Promise<Meter> {
   Deno.chdir(ROOT); // The working directory would keep a pin or a disk busy.
   using meter = new Meter(locations, { onAdvance: () => {}, isController: false });

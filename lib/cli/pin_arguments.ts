@@ -32,7 +32,7 @@ export function directoryOperand(operand: string): Path {
   return path.startsWith("/") ? path : join(workingDirectory(), path);
 }
 
-/** Call it after `directoryOperand`: it leaves the working directory, which may be in a pin. */
+/** This leaves the working directory, which may be in a pin. So call `directoryOperand` first. */
 export function commandContext(locations: Locations): Context {
   requireRoot();
   Deno.chdir(ROOT);

@@ -40,8 +40,8 @@ const GROUPS: Readonly<Record<string, Loaders>> = {
 };
 
 /**
- * ramcache starts the first itself. Units and the package's scripts name the others, and go on
- * doing so after an upgrade has replaced the executable, so each of those has a lasting name.
+ * ramcache itself starts `internal-child`. Units and the package's scripts name the other commands,
+ * and go on doing so after an upgrade has replaced the executable, so those names cannot change.
  */
 const INTERNAL: Loaders = {
   "internal-child": async () => (await import("./commands/child_internal.ts")).child,

@@ -2,6 +2,7 @@
 import { legacyHookDecode } from "@exodus/bytes/encoding-lite.js";
 import * as jsonc from "jsonc-parser";
 
+/** No setting is nested more than five deep, and the parser recurses. */
 const MAX_DEPTH = 32;
 /** A file of the largest size holds this many only if its paths are under 12 characters. */
 const MAX_VALUES = 65_536;

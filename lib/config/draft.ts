@@ -65,7 +65,10 @@ export class Draft {
     this.#change(key, `set to ${formatValue(value)}`, (at) => this.#text.set(at, value));
   }
 
-  /** Does nothing if it is there. `implied` is what the list stands for while the file has none. */
+  /**
+   * Does nothing if the list has the path. `implied` is what the list stands for while the file has
+   * none.
+   */
   addPath(list: PathList, path: Path, implied: readonly Path[] = []): void {
     this.#add(list, path, toText(path), implied);
   }

@@ -14,7 +14,9 @@ import { type Config, defaultConfig, KEYS, PIN_KEYS, validate } from "./schema.t
 /** The last line of a failure to load. */
 export const CORRECT_THE_FILE = "Correct that in the file";
 
+/** Real configs have a few KiB. The controller parses the file, and must stay small. */
 const MAX_FILE_BYTES = MiB;
+/** About one screen. More than that are mostly the same mistake again. */
 const MAX_COMPLAINTS = 20;
 
 export interface LoadedConfig {

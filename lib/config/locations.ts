@@ -19,7 +19,7 @@ export interface Locations {
   stateDirectory: Path;
 }
 
-/** Those of the installed service. */
+/** The locations of the installed service. */
 export const STANDARD_LOCATIONS: Locations = {
   configFile: undefined,
   runtimeDirectory: RUNTIME_DIRECTORY,

@@ -20,6 +20,7 @@ import { findConfigFile, readConfigFile } from "./load.ts";
 import type { Locations } from "./locations.ts";
 import { STARTER_CONFIG, STARTER_FILE } from "./starter.ts";
 
+/** An edit holds the lock for a moment, even on a slow card. This only ends a hang. */
 const LOCK_WAIT_MS = 60_000;
 
 type Place = Pick<Locations, "configFile">;

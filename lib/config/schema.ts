@@ -235,7 +235,7 @@ export const KEYS: readonly string[] = [
   ...Object.keys(WRITE_CACHE_SETTINGS).map((key) => `write_cache.${key}`),
 ];
 
-/** Those of an entry of pinned_paths. */
+/** The keys of an entry of pinned_paths. */
 export const PIN_KEYS: readonly string[] = Object.keys(PIN_SETTINGS);
 
 interface Mistake {

@@ -8,10 +8,14 @@ import { LOCAL, PACKAGED } from "./layout.ts";
 import NOCACHE from "./nocache.sh" with { type: "text" };
 import type { TargetRoot } from "./target_root.ts";
 
-/** nocache.sh of every release begins so. */
+/**
+ * The nocache script of every release begins with these lines, which tell it from another program.
+ */
 const HEADER = "#!/bin/sh\n# Written by `ramcache install`.\n";
 
-/** In `directory`, from which `executable` is the relative path. */
+/**
+ * The files of the three commands in `directory`. `executable` is the path from there to ramcache.
+ */
 export function commandNames(directory: Path, executable: string): InstalledFile[] {
   const script = NOCACHE.replace("# @HAND_OVER@\n", () => withoutComments(HAND_OVER))
     .replace("@EXECUTABLE@", executable);
@@ -38,7 +42,7 @@ export function planRemovingCommandNames(target: TargetRoot): Change[] {
   return LOCAL_NAMES.flatMap((file) => planRemoving(target, file));
 }
 
-/** It never replaces or shadows another program of that name. */
+/** No other program with one of these names is replaced or shadowed. */
 export function planCommandNames(target: TargetRoot, contents: FileContents): Change[] {
   return LOCAL_NAMES.flatMap((file) => {
     const distributions = join(dirname(PACKAGED.executable), basename(file.path));

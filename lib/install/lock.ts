@@ -11,7 +11,8 @@ const LOCK_FILE = toPath("/run/ramcache-setup.lock");
 export function lockSetup(command: string): Disposable {
   using cleanUp = new DisposableStack();
   const lock = cleanUp.use(open(LOCK_FILE, O.RDWR | O.CREAT | O.NOFOLLOW));
-  // A file with no name is one whose holder has only just finished.
+  // If the file has lost its name, another install removed it after we opened it, and the lock is
+  // void.
   if (!lock.tryLock("exclusive") || fstat(lock).links === 0) {
     throw new Failure(
       `Cannot ${command}: another install or uninstall is running. Try again when it has ended`,

@@ -35,7 +35,10 @@ interface Replacement {
   restart: boolean;
 }
 
-/** The caller's RAMCACHE_ variables must not lead it away from the service's files. */
+/**
+ * Runs a release of ramcache without the caller's RAMCACHE_ variables, so that it uses the
+ * service's files.
+ */
 async function runRelease(executable: Path, ...args: readonly string[]): Promise<number> {
   const env = { PATH: Deno.env.get("PATH") ?? "" };
   const options = { clearEnv: true, env, stdout: "null", stderr: "inherit" } as const;
@@ -74,7 +77,10 @@ async function pinAgain(executable: Path, pins: readonly PinRecord[]): Promise<v
   }
 }
 
-/** Returns the pins that were there. If one of them stays, the others are made again. */
+/**
+ * Has the installed release unpin everything, and returns the pins that there were. If a pin stays,
+ * the others are pinned again, and this throws.
+ */
 async function writeBack(installed: Path): Promise<PinRecord[]> {
   const pins = otherPins();
   if (pins.length === 0) return [];

@@ -30,7 +30,7 @@ interface UninstallRequest extends WriteBackOptions {
   root: Path | undefined;
 }
 
-/** Undefined if it cannot be read: the files are known without it. */
+/** Undefined if the record cannot be read. The installed files are known without it. */
 function tryReadRecord(target: TargetRoot): InstallRecord | undefined {
   try {
     return readRecord(target);
@@ -49,8 +49,8 @@ function withTemporaryFiles(target: TargetRoot, path: Path): Path[] {
 }
 
 /**
- * The change looks at the mounts only once the services have stopped. If one outlives them it may
- * hold unsaved data, and the directory stays.
+ * The change looks at the mounts only once the services have stopped. A mount that outlives them
+ * may hold unsaved data, so the directory then stays.
  */
 function planRemovingRuntime(target: TargetRoot): Change[] {
   const directory = target.follow(RUNTIME_DIRECTORY);

@@ -78,8 +78,9 @@ async function writeBack(options: WriteBackOptions): Promise<void> {
 }
 
 /**
- * Surrounds the stop of the controller. A refusal then leaves it running, to make checkpoints, and
- * a pin that it makes at the last moment is not missed.
+ * Writes the pins back both before and after the controller stops. If the first attempt is refused,
+ * the controller goes on running and making checkpoints. The second attempt catches a pin that the
+ * controller has made at the last moment.
  */
 export function withPinsWrittenBack(
   stopController: readonly Change[],

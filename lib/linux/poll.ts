@@ -31,19 +31,24 @@ export function poll(file: Fd, timeoutMs: number): Readiness {
   return readiness(reusedPollfd);
 }
 
-/** How a table in /proc says that it has changed. Never waits. */
+/**
+ * Whether a table in /proc has changed, which the kernel signals with POLLPRI. This never waits.
+ */
 export function hasUrgentNews(file: Fd): boolean {
   reusedPollfd[0] = file.fd;
   reusedPollfd[1] = POLLPRI;
   return libc.poll(reusedPollfd, 1n, 0) > 0;
 }
 
-/** `hasUrgentNews`, but it waits for them, on another thread. */
+/** Waits on another thread for a table in /proc to change. Returns false if the time runs out. */
 export async function awaitUrgentNews(file: Fd, timeoutMs: number): Promise<boolean> {
   return await libc.pollAsync(Int32Array.of(file.fd, POLLPRI), 1n, timeoutMs) > 0;
 }
 
-/** `poll` on another thread, so that timers and signals go on. It tells of the first with news. */
+/**
+ * `poll` on another thread, so that timers and signals go on. Returns the state of the first file
+ * that is readable or hung up.
+ */
 export async function pollAsync(files: readonly Fd[], timeoutMs: number): Promise<Readiness> {
   const pollfds = Int32Array.from(files.flatMap(({ fd }) => [fd, POLLIN]));
   await libc.pollAsync(pollfds, BigInt(files.length), timeoutMs);

@@ -1,3 +1,4 @@
+import { ignoring } from "../base/errors.ts";
 import { type Path, toPath } from "../base/path.ts";
 import { listDirectory } from "./files/directory.ts";
 import { readKernelFile } from "./files/fs.ts";
@@ -5,12 +6,7 @@ import { SystemError, unless } from "./libc.ts";
 
 /** A driver may fail with any error, as when its battery has been taken out. */
 function attribute(supply: string, name: string): string | undefined {
-  try {
-    return readKernelFile(`${supply}/${name}`).trim();
-  } catch (error) {
-    if (error instanceof SystemError) return undefined;
-    throw error;
-  }
+  return ignoring(SystemError, () => readKernelFile(`${supply}/${name}`).trim());
 }
 
 /** Whether the machine runs on a battery of its own. A mouse's battery has the scope "Device". */

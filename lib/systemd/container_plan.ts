@@ -31,7 +31,7 @@ interface ContainerPlan {
   containers: ContainerFacts[];
   /** The services that run a container in the foreground. They are restarted in its place. */
   services: string[];
-  /** Clauses that say why not. */
+  /** The reasons why the restart may not be made, each as a clause. */
   objections: string[];
 }
 
@@ -74,7 +74,10 @@ function objectionTo({ State, Config, HostConfig }: ContainerFacts): string | un
   return orchestrator && `is managed by ${orchestrator[1]}, which would replace it`;
 }
 
-/** The order in which they were started keeps Compose's `depends_on`. Hosts come before guests. */
+/**
+ * Containers start in the order in which they last did, which keeps Compose's `depends_on`. A
+ * container comes before any that lives in its namespaces.
+ */
 export function inStartOrder(containers: readonly ContainerFacts[]): ContainerFacts[] {
   const hostsOf = (guest: ContainerFacts) => containers.filter((host) => livesIn(guest, host));
   const withHosts = (one: ContainerFacts): ContainerFacts[] => [
@@ -124,7 +127,7 @@ async function askEngine(engine: Engine, objections: string[]): Promise<Containe
   }
 }
 
-/** It asks only those engines of root that one of `users` belongs to. */
+/** Only root's engines are asked, and only if one of `users` belongs to them. */
 export async function planContainerRestart(users: readonly Container[]): Promise<ContainerPlan> {
   const objections: string[] = [];
   const live: ContainerFacts[] = [];

@@ -1,6 +1,6 @@
 // journald keeps its files open for as long as it logs to disk, but can be asked to log to RAM.
 import { Failure, ignoring } from "../base/errors.ts";
-import { dirname, isWithin, type Path, toPath } from "../base/path.ts";
+import { dirname, overlaps, type Path, toPath } from "../base/path.ts";
 import { GiB } from "../base/units.ts";
 import { isPinMount } from "../config/pin_names.ts";
 import { diskSpace, ensureDirectory, exists, removeFile, replaceFile } from "../linux/files/fs.ts";
@@ -56,7 +56,7 @@ async function settingsForPin(): Promise<string | undefined> {
   ].join("\n");
 }
 
-/** Returns whether that is a change. */
+/** Writes or removes journald's drop-in, and returns whether its settings have changed. */
 function updateDropIn(settings: string | undefined): boolean {
   if (!journalIsPinned()) return removeFile(DROP_IN);
   if (settings === undefined) return false;
@@ -77,13 +77,13 @@ async function restartJournald(): Promise<void> {
 }
 
 /**
- * Keeps journald out of `directories` until disposed of. It then learns what room it has there now,
- * and writes what it has held back.
+ * Keeps journald out of `directories` until the result is disposed of. journald is then told what
+ * room it has there now, and writes the lines that it has held back.
  */
 export async function relinquishJournal(
   directories: readonly Path[],
 ): Promise<AsyncDisposable | undefined> {
-  const inTheWay = directories.some((path) => isWithin(JOURNAL, path) || isWithin(path, JOURNAL));
+  const inTheWay = directories.some((path) => overlaps(JOURNAL, path));
   if (!inTheWay || findProgram("journalctl") === undefined) return undefined;
   const afterwards = new AsyncDisposableStack();
   if (exists(FLUSHED)) {

@@ -17,8 +17,8 @@ RestrictRealtime=yes
 
 /**
  * The units of Armbian and OpenMediaVault mount over /var/log early in a boot, and Armbian's takes
- * any zram device that has no size yet. So ours come after them. DietPi's tmpfs is part of local-
- * fs.target; its service comes after sysinit.target, and so after us.
+ * any zram device that has no size yet. So our units come after them. DietPi needs no entry: its
+ * tmpfs is part of local-fs.target, and its service comes after sysinit.target, and so after us.
  */
 const SYSTEM_RAM_LOG_UNITS =
   "armbian-zram-config.service armbian-ramlog.service omv-writecache-setup.service";

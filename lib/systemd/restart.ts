@@ -1,9 +1,9 @@
 // Stopping services for as long as this process needs them stopped, and no longer.
 //
-// They are given restart jobs, and a transient unit that is ordered before them holds those up
-// between the stop and the start. It runs until we stop it, or until our lock goes with our process.
-// So the start is systemd's duty before anything has stopped, and whatever else asks for a start,
-// such as a socket, only joins the job that waits.
+// Each service is given a restart job. A transient unit, the holder, is ordered before the services,
+// and so holds each job up between its stop and its start. The holder runs until we stop it, or until
+// our lock goes with our process. So systemd owes the start before anything has stopped, and whatever
+// else asks for a start, such as a socket, only joins the job that waits.
 import { setTimeout as sleep } from "node:timers/promises";
 import { Failure } from "../base/errors.ts";
 import { join, toText } from "../base/path.ts";
@@ -17,9 +17,8 @@ import {
   run,
   selfCommand,
 } from "../linux/process/process.ts";
-import { launcherEnvironmentOptions } from "./launcher_environment.ts";
 import { StoppedContainers } from "./restart_containers.ts";
-import { escapeArgument } from "./supervised.ts";
+import { escapeArgument, transientUnitCommand } from "./transient_unit.ts";
 import { isStopped, readUnitFacts } from "./unit_facts.ts";
 
 /** Each look at the units runs `systemctl`, and a service takes longer than this to stop. */
@@ -41,7 +40,7 @@ export class StoppedUnits {
 
   constructor(readonly locations: Locations) {}
 
-  /** Returns once they have stopped. */
+  /** Returns once the units and containers have stopped. */
   async stop(units: readonly string[], containers: readonly ContainerFacts[]): Promise<void> {
     await this.#holdUp(units);
     if (units.length > 0) await this.#stopUnits(units);
@@ -62,7 +61,7 @@ export class StoppedUnits {
     while (await isStopping()) await sleep(POLL_MS);
   }
 
-  /** Returns once they have started, with a failure for each that has not. */
+  /** Starts all that was stopped, and waits. Returns a failure for each that did not start. */
   async start(): Promise<Failure[]> {
     if (this.#holders.length > 0) await attempt(systemctl("stop", ...this.#holders));
     this.#lock?.close();
@@ -93,7 +92,8 @@ export class StoppedUnits {
       toText(stateDirectory),
     );
     const journalctl = findProgram("journalctl");
-    // Some releases of systemd-run take a backslash as an escape. A name that no unit has does no harm.
+    // Some releases of systemd-run take a backslash as an escape, so each name is given both plain
+    // and escaped. The spelling that no unit has does no harm.
     const spellings = new Set(units.flatMap((name) => [name, name.replaceAll("\\", "\\\\")]));
     const properties = [
       "Type=oneshot",
@@ -104,18 +104,16 @@ export class StoppedUnits {
       ...journalctl ? [`ExecStartPost=-${journalctl} --flush`] : [],
     ];
     const holder = `ramcache-restart-${crypto.randomUUID().slice(0, 8)}.service`;
-    await run([
-      "systemd-run",
-      ...launcherEnvironmentOptions(),
-      ...[`--unit=${holder}`, "--description=ramcache: services wait for a pin or unpin"],
-      ...["--quiet", "--collect", "--no-block"],
-      ...properties.map((property) => `--property=${property}`),
-      ...[
-        "--",
+    await run(transientUnitCommand({
+      name: holder,
+      description: "ramcache: services wait for a pin or unpin",
+      properties,
+      argv: [
         requireProgram("flock"),
         ...[toText(this.#lock.path!), ...recover].map(escapeArgument),
       ],
-    ]);
+      runsRamcache: true,
+    }));
     this.#holders.push(holder);
   }
 }

@@ -1,8 +1,8 @@
 // Stopping containers so that they come back, whatever becomes of us.
 //
-// Before any is stopped, a transient unit is queued that starts them again, and ./restart.ts holds it
-// up like a service. An engine takes a stop as the user's wish, even after a reboot. So a note on the
-// disk names those that a boot would otherwise have started, until that unit has run.
+// Before any container is stopped, a transient unit is queued that starts them again, and ./restart.ts
+// holds that unit up like a service. An engine takes a stop as the user's wish, even after a reboot.
+// So until the unit has run, a note on the disk names the containers that a boot would have started.
 import * as v from "valibot";
 import { Failure, failureOf } from "../base/errors.ts";
 import { log } from "../base/output/log.ts";
@@ -23,7 +23,7 @@ import {
 import { nameContainer } from "../linux/process/containers.ts";
 import { type Argv, attempt, requireProgram, run, runSync } from "../linux/process/process.ts";
 import { systemdIsRunning } from "./service.ts";
-import { escapeArgument } from "./supervised.ts";
+import { escapeArgument, transientUnitCommand } from "./transient_unit.ts";
 import { readUnitFacts } from "./unit_facts.ts";
 
 const NOTE = v.object({
@@ -49,13 +49,13 @@ function queueUnit(note: Path, after: readonly string[], steps: readonly Argv[])
     `After=${["docker.service", "network-online.target", ...after].join(" ")}`,
     ...commandLines.map((line) => `ExecStartPre=-${line}`),
   ];
-  runSync([
-    "systemd-run",
-    ...[`--unit=${unitOfNote(note)}`, "--description=ramcache: start containers again"],
-    ...["--quiet", "--collect", "--no-block"],
-    ...properties.map((property) => `--property=${property}`),
-    ...["--", requireProgram("rm"), "-f", escapeArgument(toText(note))],
-  ]);
+  runSync(transientUnitCommand({
+    name: unitOfNote(note),
+    description: "ramcache: start containers again",
+    properties,
+    argv: [requireProgram("rm"), "-f", escapeArgument(toText(note))],
+    runsRamcache: false,
+  }));
 }
 
 /** Some containers of one engine, in the order in which they are to start. */
@@ -77,7 +77,7 @@ export class StoppedContainers {
     return unitOfNote(this.#note);
   }
 
-  /** They start again once all the `holders` have ended. */
+  /** Arranges for the containers to start again once all the `holders` have ended. */
   queueStart(holders: readonly string[]): void {
     const { engine, containers } = this;
     const ids = containers.map(({ Id }) => Id);
@@ -93,7 +93,10 @@ export class StoppedContainers {
     replaceFile(this.#note, JSON.stringify(note), { mode: 0o600 });
   }
 
-  /** Within a Compose project, each has stopped before those that it depends on are told to. */
+  /**
+   * Within a Compose project, a container has stopped before the ones that it depends on are told
+   * to stop.
+   */
   async stop(): Promise<void> {
     const projects = Map.groupBy(
       this.containers.toReversed(),
@@ -104,9 +107,13 @@ export class StoppedContainers {
     }));
   }
 
-  /** Call it once the holders have ended. Returns a failure for each that is not running. */
+  /**
+   * Call this once the holders have ended. Returns a failure for each container that is not
+   * running.
+   */
   async waitForStart(): Promise<Failure[]> {
-    // This joins the unit's job. It fails if that is over already, which is as good.
+    // This waits for the unit's queued job. The command fails if the job is over already, and then
+    // there is nothing to wait for.
     await attempt(["systemctl", "--no-ask-password", "start", this.unit]);
     const now = await inspectContainers(this.engine, this.containers.map(({ Id }) => Id));
     const running = now.filter(({ State }) => State.Status === "running").map(({ Id }) => Id);

@@ -20,9 +20,12 @@ const INDISPENSABLE: readonly (readonly [RegExp, string])[] = [
 export interface RestartPlan {
   /** To be stopped, and started again. */
   units: string[];
-  /** The sockets, timers and paths that would start them. Those that stay up are not in `units`. */
+  /**
+   * The sockets, timers and paths that would start `units`. A trigger that stays up is not in
+   * `units` itself.
+   */
   triggers: string[];
-  /** Clauses: why not. */
+  /** The reasons why the restart may not be made, each as a clause. */
   objections: string[];
 }
 
@@ -49,8 +52,9 @@ export function serviceOf(pid: number): string | undefined {
 }
 
 /**
- * The service that runs the container of `pid`, and is restarted in its place. One that only started
- * it is none, as podman-restart.service: it would also start containers that were not running.
+ * The service that runs the container of `pid`, and is restarted in its place. A service that has
+ * only started the container, such as podman-restart.service, does not count: its restart would
+ * also start containers that were not running.
  */
 export async function serviceOfContainer(pid: number): Promise<string | undefined> {
   const service = serviceOf(pid);
@@ -59,7 +63,10 @@ export async function serviceOfContainer(pid: number): Promise<string | undefine
   return facts?.MainPID === "0" ? undefined : service;
 }
 
-/** The units with a login in them, as on a machine whose sshd does without logind, or with us. */
+/**
+ * The units that this process or a login session runs in. A session stays in the unit of sshd where
+ * sshd does without logind.
+ */
 export function unitsWithLogins(): Set<string | undefined> {
   const pids = [Deno.pid, ...listProcesses().filter(descendsFromLogin)];
   return new Set(pids.map((pid) => unitOfGroup(controlGroupOf(pid))));
@@ -96,7 +103,9 @@ function objectionTo(
   return isJob ? `${unit.Id} is in the middle of a job, and will end by itself` : undefined;
 }
 
-/** Those that systemd would stop with `unit`. A target has no processes, and can stay as it is. */
+/**
+ * The units that systemd would stop with `unit`. A target has no processes, and can stay as it is.
+ */
 function dependentsOf(unit: UnitFacts): string[] {
   const needing = [
     unit.RequiredBy,
@@ -110,8 +119,9 @@ function dependentsOf(unit: UnitFacts): string[] {
 }
 
 /**
- * A socket goes on listening, unless it is one of `users`: what clients send then waits in it, where
- * a stopped syslog.socket would lose every line. It cannot start its service early: see ./restart.ts.
+ * A socket unit goes on listening, unless it is one of `users`. What clients send then waits in the
+ * socket, whereas a stopped syslog.socket would lose every line. The socket cannot start its
+ * service early: see ./restart.ts.
  */
 export async function planRestart(
   users: readonly string[],

@@ -5,6 +5,7 @@ import { type Locations, STATE_DIRECTORY } from "../config/locations.ts";
 import { exists } from "../linux/files/fs.ts";
 import { attempt, findProgram } from "../linux/process/process.ts";
 import { PINS_UNIT } from "./pin_units.ts";
+import { parseProperties } from "./properties.ts";
 import type { Unit } from "./unit_file.ts";
 import { CONTROLLER_UNIT } from "./units.ts";
 
@@ -32,16 +33,11 @@ export async function machineIsStopping(): Promise<boolean> {
   return (await attempt(["systemctl", "is-system-running"])).stdout.trim() === "stopping";
 }
 
-export function parseUnitState(text: string): UnitState {
-  const value = (name: string) => new RegExp(`^${name}=(.*)$`, "m").exec(text)?.[1] ?? "";
-  return Object.fromEntries(PROPERTIES.map((name) => [name, value(name)])) as UnitState;
-}
-
 /** Undefined where there is no systemd to ask, or it knows no such unit. */
 export async function readUnitState(unit: Unit = CONTROLLER_UNIT): Promise<UnitState | undefined> {
   if (!systemdIsRunning()) return undefined;
   const { code, stdout } = await attempt(["systemctl", "show", "-p", PROPERTIES.join(), unit.name]);
-  const state = parseUnitState(stdout);
+  const state = parseProperties(stdout, PROPERTIES);
   const unknown = state.LoadState === "not-found" && state.ActiveState === "inactive";
   return code !== 0 || unknown ? undefined : state;
 }

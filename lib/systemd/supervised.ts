@@ -5,25 +5,20 @@ import { HelperProcess } from "../linux/process/helper_process.ts";
 import { reap } from "../linux/process/posix_spawn.ts";
 import { type Argv, runSync } from "../linux/process/process.ts";
 import { shellCommand } from "../linux/process/shell_script.ts";
-import { launcherEnvironmentOptions } from "./launcher_environment.ts";
 import { systemdIsRunning } from "./service.ts";
 import SUPERVISE from "./supervise.sh" with { type: "text" };
+import { transientUnitCommand } from "./transient_unit.ts";
 
 const PROPERTIES = [
   "Restart=on-failure",
   "RestartForceExitStatus=SIGTERM SIGINT SIGHUP",
   "RestartPreventExitStatus=126 127 203", // the program is gone
-  "RestartSec=250ms",
+  "RestartSec=250ms", // soon, because a pin may fill while it has no keeper
   "StartLimitIntervalSec=0",
   "IgnoreOnIsolate=yes",
   "OOMScoreAdjust=-1000",
   "MemorySwapMax=0",
 ];
-
-/** systemd expands variables in arguments. */
-export function escapeArgument(argument: string): string {
-  return argument.replaceAll("$", () => "$$");
-}
 
 /** After a `daemon-reload`, systemd 252 runs a transient unit with a backslash before `$` or `;`. */
 const PLAIN_ARGUMENT = /^[\w ./:=,+@%-]*$/;
@@ -37,7 +32,7 @@ const ENV = "/usr/bin/env";
 interface Supervised {
   name: string;
   description: string;
-  /** More for its unit, where it gets one. */
+  /** Further properties for the program's unit, where it gets one. */
   properties?: readonly string[];
   argv: Argv;
   /** Runs each time that the program has failed or was killed. */
@@ -50,16 +45,14 @@ function startAsUnit(program: Supervised): boolean {
   if (![...argv, ...afterwards].every((argument) => PLAIN_ARGUMENT.test(argument))) return false;
   if (argv[0].includes("=")) return false; // env would take it for a variable
   const stopPost = `ExecStopPost=-${afterwards.map((argument) => `"${argument}"`).join(" ")}`;
-  return undefined !== ignoring(Failure, () =>
-    runSync([
-      "systemd-run",
-      ...launcherEnvironmentOptions(),
-      `--unit=${name}-${crypto.randomUUID().slice(0, 8)}`,
-      `--description=${description}`,
-      ...["--quiet", "--collect", "--no-block"],
-      ...[...PROPERTIES, ...properties, stopPost].map((property) => `--property=${property}`),
-      ...["--", ENV, ...argv],
-    ]));
+  const command = transientUnitCommand({
+    name: `${name}-${crypto.randomUUID().slice(0, 8)}`,
+    description,
+    properties: [...PROPERTIES, ...properties, stopPost],
+    argv: [ENV, ...argv],
+    runsRamcache: true,
+  });
+  return ignoring(Failure, () => runSync(command)) !== undefined;
 }
 
 function startUnderShell({ argv, afterwards }: Supervised): void {

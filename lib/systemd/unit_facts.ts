@@ -1,5 +1,6 @@
 // What systemd says of other people's units.
 import { run } from "../linux/process/process.ts";
+import { parseProperties } from "./properties.ts";
 
 // deno-fmt-ignore
 const PROPERTIES = [
@@ -11,11 +12,8 @@ const PROPERTIES = [
 export type UnitFacts = Record<typeof PROPERTIES[number], string>;
 
 export function parseUnitFacts(text: string): UnitFacts[] {
-  return text.split("\n\n").filter((block) => block.trim() !== "").map((block) => {
-    const value = (name: string) =>
-      [...block.matchAll(new RegExp(`^${name}=(.*)$`, "gm"))].map((match) => match[1]).join("\n");
-    return Object.fromEntries(PROPERTIES.map((name) => [name, value(name)])) as UnitFacts;
-  });
+  return text.split("\n\n").filter((block) => block.trim() !== "")
+    .map((block) => parseProperties(block, PROPERTIES));
 }
 
 /** A name with a backslash in it comes in quotes. */
@@ -24,7 +22,7 @@ export function namesIn(list: string): string[] {
     .map((name) => name.startsWith('"') ? name.slice(1, -1).replaceAll("\\\\", "\\") : name);
 }
 
-/** Takes patterns too. */
+/** `names` may be patterns, such as "*.socket". */
 export async function readUnitFacts(names: readonly string[]): Promise<UnitFacts[]> {
   if (names.length === 0) return [];
   return parseUnitFacts(await run(["systemctl", "show", "-p", PROPERTIES.join(), "--", ...names]));

@@ -5,6 +5,7 @@ import { type BenchResult, compareColdAndWarm } from "../../bench/run.ts";
 import type { Timing } from "../../bench/timing.ts";
 import { type CommandSpec, countOption } from "../command.ts";
 
+/** The fewest rounds whose median leaves out one that was disturbed. */
 const DEFAULT_RUNS = "3";
 const BAR_WIDTH = 36;
 /** A smaller difference is the noise between two runs. */

@@ -26,7 +26,10 @@ function resolveOperand(operand: string): Path {
   return spellings(directoryOperand(operand)).at(-1)!;
 }
 
-/** A relative name that leads into none of `pins` from the working directory begins at their tops. */
+/**
+ * A relative name is taken from the working directory if that leads into one of `pins`, and
+ * otherwise from the top of each pin.
+ */
 function resolveException(operand: string, pins: readonly Path[]): Path[] {
   const typed = resolveOperand(operand);
   const isInside = (path: Path) => pins.some((pin) => pathBelow(pin, path));

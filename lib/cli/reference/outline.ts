@@ -19,7 +19,7 @@ export interface Entry {
   /** "ramcache", "config", "check". */
   words: string[];
   spec: CommandSpec;
-  /** Its own; `acceptedFlags` adds those that every command takes. */
+  /** The command's own flags. `acceptedFlags` adds the flags that every command takes. */
   flags: Flag[];
   operands: Operand[];
   children: CommandSpec[];

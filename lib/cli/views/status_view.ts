@@ -16,6 +16,8 @@ import { usageRows } from "./breakdown_view.ts";
 import { directoryRows } from "./status_directories.ts";
 
 const BAR_WIDTH = 60;
+/** A loaded machine may miss one check, and a short interval needs some slack besides. */
+const OVERDUE = { checks: 2, extraSeconds: 10 };
 const STATE_STYLES: Record<State, Style> = {
   scanning: "cyan",
   locking: "cyan",
@@ -79,7 +81,8 @@ function restraintRows({ fill_limited_by: limit, swapped_bytes: swapped }: Statu
 
 /** A controller that has stopped reporting or answering is "stuck", whatever it last wrote. */
 export function unlessStuck(status: Status, nowEpoch: number, answers: boolean): Status {
-  const overdue = nowEpoch - status.timestamp > 2 * status.check_interval_seconds + 10;
+  const allowedSeconds = OVERDUE.checks * status.check_interval_seconds + OVERDUE.extraSeconds;
+  const overdue = nowEpoch - status.timestamp > allowedSeconds;
   if (answers && !overdue) return status;
   const sign = overdue
     ? `last reported ${ago(status.timestamp, nowEpoch)}`

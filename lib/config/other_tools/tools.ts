@@ -1,7 +1,7 @@
 // Finding the settings of the tools that ramcache replaces, and the directories that they manage.
 import { EXIT, Failure, ignoring } from "../../base/errors.ts";
 import { quote } from "../../base/escape.ts";
-import { basename, isWithin, normalize, type Path, toPath } from "../../base/path.ts";
+import { basename, normalize, overlaps, type Path, toPath } from "../../base/path.ts";
 import { exists, realPath } from "../../linux/files/fs.ts";
 import { unless } from "../../linux/libc.ts";
 import type { Mount } from "../../linux/mounts/mount_table.ts";
@@ -98,7 +98,7 @@ export function findManager(
       .map((pin) => ignoring(Failure, () => realPath(pin as Path)) ?? normalize(pin as Path))
       .filter((directory) => isMountedFromRam(directory, mounts) || startsAtBoot(tool));
     const directory = [...configured, ...tool.mounted?.(mounts) ?? []]
-      .find((other) => isWithin(path, other) || isWithin(other, path));
+      .find((other) => overlaps(path, other));
     if (directory !== undefined) return { tool, directory, turnOff: howToTurnOff(tool, settings) };
   }
   return undefined;

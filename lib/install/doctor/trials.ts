@@ -26,7 +26,7 @@ async function inTime(trial: Promise<string | undefined>): Promise<string | unde
   return await within(TRIAL_MS, trial) ? trial : "it did not answer";
 }
 
-/** It locks its own executable, which is small enough for any user's limit. */
+/** Has vmtouch lock its own executable, which is small enough for any user's limit. */
 async function tryVmtouch(path: string): Promise<string | undefined> {
   using file = openQuietly(null, toPath(path));
   const { pid, report, exit } = startVmtouch([file], fstat(file).size + 1);

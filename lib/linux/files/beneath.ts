@@ -6,7 +6,7 @@ import { type Fd, O, openAt } from "../fd.ts";
 import { bind, check, cString, perArch, syscall, unless } from "../libc.ts";
 import { type DirectoryEntry, readEntries, readNames } from "./directory.ts";
 import { openInOneCall } from "./resolve.ts";
-import { AT, FILE_KINDS, type FileKind, lstat, type Stat } from "./stat.ts";
+import { AT, encodeDevice, type FileKind, lstat, type Stat, typeBitsOf } from "./stat.ts";
 
 const libc = bind({
   // glibc exports mknodat only from 2.33.
@@ -75,10 +75,8 @@ export function makeDirectoryAt(directory: Fd, name: Path): void {
 
 /** `device` is as `Stat.specialDevice` gives it. */
 export function makeNodeAt(directory: Fd, name: Path, kind: FileKind, device: number): void {
-  const type = Number(Object.keys(FILE_KINDS).find((bits) => FILE_KINDS[Number(bits)] === kind));
-  const [major, minor] = [Math.floor(device / 2 ** 20), device % 2 ** 20];
-  const encoded = (minor & 0xff | major << 8 | (minor & ~0xff) << 12) >>> 0;
-  const result = libc.mknodat(SYS_MKNODAT, directory.fd, cString(name), type << 12, encoded);
+  const [type, number] = [typeBitsOf(kind), encodeDevice(device)];
+  const result = libc.mknodat(SYS_MKNODAT, directory.fd, cString(name), type, number);
   check(result, "create", shown(directory, name));
 }
 

@@ -14,8 +14,8 @@ const WINDOW_BYTES = 128 * KiB;
 /** A directory that was listed faster than this was cached, or is on a disk that needs no help. */
 const SLOW_LISTING_MS = 0.2;
 /**
- * In an image that `mkfs -d` has filled, file data lies between the directories. So we read ahead
- * no more than four blocks for each directory, beyond an advance.
+ * In an image that `mkfs -d` has filled, file data lies between the directories, and reading ahead
+ * is wasted. So after the first 2 MiB, we read ahead no more than four blocks for each directory.
  */
 const ALLOWANCE = { advanceBytes: 2 * MiB, bytesPerDirectory: 16 * KiB };
 

@@ -7,7 +7,7 @@ const FS_IOC_FIEMAP = 0xc020660bn;
 const HEADER = { bytes: 32, start: 0, length: 8, found: 20, room: 24 };
 const EXTENT = { bytes: 56, offset: 0, physical: 8, length: 16, flags: 40 };
 const FLAG = { delayed: 0x4, unwritten: 0x800, shared: 0x2000 };
-/** Most files have fewer, so one call with a buffer of 14 KiB maps them. */
+/** Most files have fewer extents than this, so one call with a buffer of 14 KiB maps them. */
 const EXTENTS_PER_CALL = 256;
 const bytes = new Uint8Array(HEADER.bytes + EXTENTS_PER_CALL * EXTENT.bytes);
 const view = new DataView(bytes.buffer);

@@ -101,7 +101,10 @@ export class FanotifyEvent {
     const start = this.#nameStart;
     return pathFromBytes(this.bytes.subarray(start, this.bytes.indexOf(0, start)));
   }
-  /** The same for every event on one name in one directory; quicker to get than the two. */
+  /**
+   * A number that is the same for every event on one name in one directory. It is quicker to get
+   * than `directory` and `name`.
+   */
   get nameHash(): number {
     const { bytes } = this;
     const nameStart = this.#nameStart;

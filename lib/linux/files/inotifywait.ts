@@ -22,7 +22,7 @@ const EVENTS: readonly EventName[] = [
   "DELETE_SELF",
   "UNMOUNT",
 ];
-/** Release 4.23 overruns a buffer with any more. */
+/** inotifywait 4.23 overruns a buffer if it is given more paths than this. */
 const MAX_PATHS_IN_4_23 = 1023;
 /**
  * How long to wait for inotifywait to end. One that waits for a dead server cannot even be killed.
@@ -50,18 +50,6 @@ interface WatchEvents {
   onEnd(cause: Failure): void;
 }
 
-interface WatchStyle {
-  /** For inotifywait. Each line that it prints must be the events, a space and a path. */
-  options: readonly string[];
-  /** Equal lines that arrive within about this time are reported once. */
-  batchMs: number;
-}
-
-const CHANGES: WatchStyle = {
-  options: ["-e", EVENTS.join().toLowerCase(), "--format", "%e %w"],
-  batchMs: BATCH_MS,
-};
-
 /** inotifywait reads and writes lines, of bounded length. */
 export function canWatch(path: Path): boolean {
   return path.length < 4000 && !path.includes("\n");
@@ -73,7 +61,7 @@ export async function inotifywaitVersion(): Promise<string | undefined> {
   return /inotifywait (\d[\d.]*)/.exec(stdout + stderr)?.[1];
 }
 
-async function howManyItTakes(count: number): Promise<number> {
+async function pathsThatInotifywaitTakes(count: number): Promise<number> {
   if (count <= MAX_PATHS_IN_4_23) return count;
   return (await inotifywaitVersion())?.startsWith("4.23.") ? MAX_PATHS_IN_4_23 : count;
 }
@@ -83,8 +71,8 @@ function readLimit(name: string): number {
 }
 
 /**
- * inotifywait 3.22 swallows the kernel's notice of an overflow. But none can happen without a full
- * queue of events reaching us afterwards, so counting them misses none.
+ * inotifywait 3.22 swallows the kernel's notice of an overflow. But a full queue of events reaches
+ * us after every overflow, so counting the events finds each one.
  */
 export class OverflowDetector {
   #sinceReport = 0;
@@ -122,7 +110,6 @@ export class Inotifywait {
     after: Promise<void> | undefined,
     directories: () => Path[],
     readonly events: WatchEvents,
-    readonly style: WatchStyle = CHANGES,
   ) {
     this.#ended = Promise.resolve(after).then(() => this.#run(directories));
   }
@@ -151,7 +138,7 @@ export class Inotifywait {
    */
   async #watch(paths: readonly Path[]): Promise<{ errorText: string; status: Deno.CommandStatus }> {
     requireWatches(paths.length);
-    const taken = this.style === CHANGES ? await howManyItTakes(paths.length) : paths.length;
+    const taken = await pathsThatInotifywaitTakes(paths.length);
     const ended = new AbortController();
     const signal = AbortSignal.any([this.#stopping.signal, ended.signal]);
     const [byChild, direct] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
@@ -180,7 +167,7 @@ export class Inotifywait {
     const child = spawnTied([
       "inotifywait",
       "-m",
-      ...this.style.options,
+      ...["-e", EVENTS.join().toLowerCase(), "--format", "%e %w"],
       "--fromfile",
       "-",
     ], {
@@ -221,7 +208,7 @@ export class Inotifywait {
       }
       const overflow = queue.count(lines.length, performance.now());
       if (overflow !== undefined) this.events.onOverflow(overflow === "likely");
-      if (bytes.length < TRICKLE_BYTES) await sleep(this.style.batchMs);
+      if (bytes.length < TRICKLE_BYTES) await sleep(BATCH_MS);
     }
   }
 

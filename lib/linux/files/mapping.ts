@@ -1,13 +1,12 @@
 import { failureOf } from "../../base/errors.ts";
 import { sum } from "../../base/numbers.ts";
-import { Fd } from "../fd.ts";
+import { type Fd, fileInMemory } from "../fd.ts";
 import { bind, check, PAGE_BYTES } from "../libc.ts";
 
 const libc = bind({
   mmap: { parameters: ["usize", "usize", "i32", "i32", "i32", "i64"], result: "isize" },
   munmap: { parameters: ["usize", "usize"], result: "i32" },
   madvise: { parameters: ["usize", "usize", "i32"], result: "i32" },
-  memfd_create: { parameters: ["buffer", "u32"], result: "i32" },
   writev: { parameters: ["i32", "buffer", "i32"], result: "isize" },
 });
 
@@ -20,8 +19,6 @@ const MADV_RANDOM = 1;
 const MADV_SEQUENTIAL = 2;
 /** Maps every page now. Unlike touching them, it is safe if the file is truncated meanwhile. */
 const MAP_POPULATE = 0x8000;
-const MFD_CLOEXEC = 1;
-const NO_NAME = new Uint8Array(1);
 const IOV_MAX = 1024;
 /** An array of `struct iovec`, as halves of its addresses and lengths. */
 const oneBytePieces = new Uint32Array(4 * IOV_MAX);
@@ -53,7 +50,7 @@ export class Mapping implements Disposable {
    * kernel copies a byte of each page for us, so a file that was truncated causes no SIGBUS.
    */
   mapUnmarked(ranges: readonly (readonly [number, number])[]): void {
-    using sink = new Fd(check(libc.memfd_create(NO_NAME, MFD_CLOEXEC), "make a file in memory"));
+    using sink = fileInMemory("sink");
     const origin = Number(this.address) - this.offset;
     libc.madvise(this.address, BigInt(this.length), MADV_RANDOM); // or a fault would read ahead
     for (const [first, end] of ranges) {

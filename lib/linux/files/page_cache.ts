@@ -184,7 +184,10 @@ export function cachedRanges(file: Fd, stat: Stat): PageRange[] | undefined {
     : cachedWithin(file, stat, [0, pagesIn(stat.size)]);
 }
 
-/** Tries whether a page that was read outlasts the next open. True where that cannot be told. */
+/**
+ * Whether a page that was read is still cached after the next open of its file, found by trying.
+ * Returns true if the trial fails.
+ */
 export function keepsCacheOnOpen(path: Path): boolean {
   const isCachedAfterOpen = () => {
     using reader = openQuietly(null, path);

@@ -7,7 +7,7 @@ import { quietly } from "./page_cache.ts";
 import { openExactly } from "./resolve.ts";
 import { fstat, type Stat } from "./stat.ts";
 
-/** It follows no symlink, never waits, and leaves the access time alone where it may. */
+/** The open follows no symlink, never waits, and leaves the access time alone where it may. */
 export function openToRead(path: Path, flags: number = 0): Fd {
   return quietly((quiet) => openExactly(path, quiet | flags));
 }

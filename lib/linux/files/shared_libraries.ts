@@ -74,7 +74,7 @@ function readLinkage(path: Path): Linkage | undefined {
 export class LibraryFinder {
   #cache: Path[] | undefined;
 
-  /** Those that it needs, those that they need, and so on. None for a script. */
+  /** The libraries that `program` needs, directly or through other libraries. A script has none. */
   of(program: Path): Path[] {
     const found = new Set([program]);
     for (const file of found) {

@@ -137,6 +137,27 @@ export function deviceNumber(major: number, minor: number): number {
   return major * 2 ** 20 + minor;
 }
 
+export function splitDevice(device: number): { major: number; minor: number } {
+  return { major: Math.floor(device / 2 ** 20), minor: device % 2 ** 20 };
+}
+
+/** "8:1", as /sys and the kernel's traces name a device. */
+export function deviceName(device: number): string {
+  const { major, minor } = splitDevice(device);
+  return `${major}:${minor}`;
+}
+
+/** The other packing of a device number, which mknod(2) and FUSE take. */
+export function encodeDevice(device: number): number {
+  const { major, minor } = splitDevice(device);
+  return (minor & 0xff | major << 8 | (minor & ~0xff) << 12) >>> 0;
+}
+
+/** The bits of a mode that say what kind of file it is. */
+export function typeBitsOf(kind: FileKind): number {
+  return Number(Object.entries(FILE_KINDS).find(([, other]) => other === kind)![0]) << 12;
+}
+
 /** The same for every name of one file, and different for every other file that exists. */
 export function identityOf(stat: Stat): string {
   return `${stat.device}:${stat.inodeHigh}:${stat.inodeLow}`;

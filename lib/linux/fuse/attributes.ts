@@ -2,7 +2,7 @@
 import { AT_FDCWD, type Fd } from "../fd.ts";
 import { changeOwner } from "../files/attributes.ts";
 import { changeMode } from "../files/fs.ts";
-import { FILE_KINDS, fstat, type Stat } from "../files/stat.ts";
+import { encodeDevice, fstat, type Stat, typeBitsOf } from "../files/stat.ts";
 import { bind, check, cString, ERRNO, errno, PAGE_BYTES, SystemError } from "../libc.ts";
 import { type Bytes, type Reply, type Request, u32s, u64s } from "./connection.ts";
 
@@ -29,17 +29,16 @@ export function encodeStat(stat: Stat): Reply {
   const times = [stat.atimeNs, stat.mtimeNs, stat.ctimeNs];
   const fraction = (time: bigint) => (time % BILLION + BILLION) % BILLION;
   const seconds = times.map((time) => (time - fraction(time)) / BILLION);
-  const type = Number(Object.entries(FILE_KINDS).find(([, kind]) => kind === stat.kind)![0]);
-  const [major, minor] = [Math.floor(stat.specialDevice / 2 ** 20), stat.specialDevice % 2 ** 20];
-  const device = minor & 0xff | major << 8 | (minor & ~0xff) << 12;
+  const mode = typeBitsOf(stat.kind!) | stat.mode;
+  const device = encodeDevice(stat.specialDevice);
   return [
     u64s(stat.inode, stat.size, stat.allocatedBytes / 512, ...seconds),
     u32s(...times.map((time) => Number(fraction(time)))),
-    u32s(type << 12 | stat.mode, stat.links, stat.uid, stat.gid, device, PAGE_BYTES, 0),
+    u32s(mode, stat.links, stat.uid, stat.gid, device, PAGE_BYTES, 0),
   ];
 }
 
-/** Valid for no time, so that the kernel asks again. */
+/** The reply is valid for no time, so that the kernel asks again. */
 export function getAttributes(file: Fd): Reply {
   return [u64s(0, 0), ...encodeStat(fstat(file))];
 }

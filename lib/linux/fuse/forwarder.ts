@@ -41,7 +41,10 @@ export function startForwarder(
   startStandby(childCommand("forward-calls"), { give: [connection, file] }).detach();
 }
 
-/** A request that waits at a later barrier holds up no other: that barrier waits for open files. */
+/**
+ * A request that has to wait at a later barrier must not hold up other requests, because that
+ * barrier waits for our open files to be closed.
+ */
 async function forward(
   { connection, path, device }: LiftedBarrier,
   passthrough: Passthrough,

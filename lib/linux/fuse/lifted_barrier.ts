@@ -1,6 +1,7 @@
-// A barrier that has been taken off its directory, and the callers that are still in it. One that
-// came by path is sent back to look the path up again. One that holds a descriptor on the barrier,
-// which open(O_PATH) gives without waiting, would only come back, so its calls must be forwarded.
+// A barrier that has been taken off its directory, and the callers that are still in it. A caller
+// that came by path is sent back to look the path up again. A caller that holds a descriptor on the
+// barrier, which open(O_PATH) gives without waiting, would only come back, so its calls must be
+// forwarded.
 import type { Path } from "../../base/path.ts";
 import { AT_FDCWD, type Fd } from "../fd.ts";
 import { AT, Stat } from "../files/stat.ts";

@@ -1,6 +1,6 @@
 // Forwarded requests about open files. A write is answered only when the real file has taken it.
 import { type Fd, O } from "../fd.ts";
-import { bind, check, ERRNO, perArch, SystemError } from "../libc.ts";
+import { bind, check, ERRNO, perArch, syscall, SystemError } from "../libc.ts";
 import type { Credentials } from "../process/credentials.ts";
 import { OPCODE, type Reply, type Request, u32s, u64s } from "./connection.ts";
 
@@ -9,7 +9,7 @@ const libc = bind({
   pwrite: { parameters: ["i32", "buffer", "usize", "i64"], result: "i32" },
   lseek: { parameters: ["i32", "i64", "i32"], result: "i64" },
   fallocate: { parameters: ["i32", "i32", "i64", "i64"], result: "i32" },
-  getdents64: { name: "syscall", parameters: ["i32", "i32", "buffer", "u32"], result: "i32" },
+  getdents64: syscall("i32", "buffer", "u32"),
 });
 const SYS_GETDENTS64 = perArch(217, 61);
 const F_SETFL = 4;

@@ -11,7 +11,7 @@ import {
   unlinkAt,
 } from "../files/beneath.ts";
 import { fstat, identityOf, lstat, type Stat } from "../files/stat.ts";
-import { bind, check, cString, ERRNO, perArch, SystemError } from "../libc.ts";
+import { bind, check, cString, ERRNO, perArch, syscall, SystemError } from "../libc.ts";
 import { actAs, type Credentials, credentialsOf } from "../process/credentials.ts";
 import { callNotRetried } from "../process/restart_call.ts";
 import { isConfinedUnlikeUs } from "../process/security_label.ts";
@@ -24,7 +24,7 @@ import { copiesOntoItself } from "./same_file.ts";
 const libc = bind({
   umask: { parameters: ["u32"], result: "u32" },
   mkdirat: { parameters: ["i32", "buffer", "u32"], result: "i32" },
-  mknodat: { name: "syscall", parameters: ["i32", "i32", "buffer", "u32", "u32"], result: "i32" },
+  mknodat: syscall("i32", "buffer", "u32", "u32"),
   linkat: { parameters: ["i32", "buffer", "i32", "buffer", "i32"], result: "i32" },
   renameat2: { parameters: ["i32", "buffer", "i32", "buffer", "u32"], result: "i32" },
 });
@@ -63,7 +63,8 @@ export class Passthrough {
       return this.openFiles.close(request.u32(0));
     }
     const onOpenFile = FILE_OPERATIONS[opcode];
-    // We cannot take on a label. The kernel itself writes back the mapped pages of an open file.
+    // We cannot take on a caller's security label, so a confined caller is refused. Thread 0 is the
+    // kernel, which writes back the mapped pages of a file that is open already.
     if (!(onOpenFile && request.thread === 0) && isConfinedUnlikeUs(request.thread)) {
       throw new SystemError(ERRNO.EACCES, "act for a confined program");
     }

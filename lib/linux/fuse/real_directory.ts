@@ -1,4 +1,5 @@
 // The directory that a lifted barrier stands for. A later pin or unpin may have covered it again.
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Path } from "../../base/path.ts";
 import { type Fd, O } from "../fd.ts";
 import { openExactly } from "../files/resolve.ts";
@@ -37,7 +38,7 @@ export async function waitAtBarrier(path: Path, ownDevice: number): Promise<void
   // Before Linux 6.5 ours lies under the overlay, and shows for an instant during an unpin.
   for (let waitedMs = 0; barrierOn(path)?.device === ownDevice; waitedMs++) {
     if (waitedMs > OWN_BARRIER_LIMIT_MS) throw new SystemError(ERRNO.ENOTCONN, "open", path);
-    await new Promise((resolve) => setTimeout(resolve, 1));
+    await sleep(1);
   }
   const barrier = barrierOn(path);
   const failed = await libc.access(cString(path), R_OK) < 0;

@@ -1,5 +1,6 @@
-// `cp dir/a dir` and `mv dir/a dir` must refuse, because both names are one file. They tell by the
-// device number, which is another through a forwarder, so they would destroy the file instead.
+// `cp dir/a dir` and `mv dir/a dir` must refuse, because both names are one file. These programs
+// tell that by the device number. A file has another device number through a forwarder, so they
+// would destroy the file instead.
 import { ignoring } from "../../base/errors.ts";
 import { basename, join, type Path } from "../../base/path.ts";
 import type { Fd } from "../fd.ts";

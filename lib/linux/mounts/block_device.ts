@@ -1,7 +1,7 @@
-// The block device under a filesystem, and what its disks have been doing.
-import { basename, join, type Path } from "../../base/path.ts";
+// The block device under a filesystem.
+import { basename, type Path } from "../../base/path.ts";
 import type { Fd } from "../fd.ts";
-import { readKernelFile, realPath } from "../files/fs.ts";
+import { realPath } from "../files/fs.ts";
 import { advise, openQuietly } from "../files/page_cache.ts";
 import { fstat } from "../files/stat.ts";
 import { unless } from "../libc.ts";
@@ -19,21 +19,4 @@ export function openBlockDevice(device: number): Fd | undefined {
     cleanup.move();
     return file;
   });
-}
-
-export interface Requests {
-  reads: number;
-  writes: number;
-}
-
-/** Running totals, for disks as `disksOf` gives them. Asking wakes none. */
-export function requestsTo(disks: readonly Path[]): Requests {
-  const total = { reads: 0, writes: 0 };
-  for (const disk of disks) {
-    const text = unless(["ENOENT", "ENODEV"], () => readKernelFile(join(disk, "stat"))) ?? "";
-    const [reads = 0, , , , writes = 0] = text.trim().split(/\s+/).map(Number);
-    total.reads += reads;
-    total.writes += writes;
-  }
-  return total;
 }

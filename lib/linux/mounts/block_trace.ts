@@ -9,7 +9,6 @@ import { deviceNumber } from "../files/stat.ts";
 import { unless } from "../libc.ts";
 import { createMount } from "./mounting.ts";
 
-export const SECTOR_BYTES = 512;
 const EVENT = "events/block/block_bio_queue";
 const LINE = /^block_bio_queue: (\d+),(\d+) \S* (\d+) \+ (\d+) /gm;
 /** The processors share the total. An event takes 60 bytes. */

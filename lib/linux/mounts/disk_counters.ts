@@ -1,38 +1,51 @@
 // What a whole disk says of itself in /sys. Each `disk` is a directory there. Asking wakes none.
 import { Failure, ignoring } from "../../base/errors.ts";
+import { sum } from "../../base/numbers.ts";
 import { basename, join, type Path } from "../../base/path.ts";
 import { readKernelFile } from "../files/fs.ts";
 import { deviceNumber } from "../files/stat.ts";
-import { SECTOR_BYTES } from "./block_trace.ts";
+
+export const SECTOR_BYTES = 512;
 
 /** Where each value is in a disk's `stat`. */
-const FIELD = { sectorsWritten: 6, flushes: 15 };
+const FIELD = { reads: 0, sectorsRead: 2, writes: 4, sectorsWritten: 6, flushes: 15 };
 /** These name a disk whatever it is called in this boot: a card, NVMe, SCSI, virtio, a loop. */
 const IDENTITIES = ["device/cid", "wwid", "device/wwid", "serial", "loop/backing_file"];
 const RESERVE_STATES = ["normal", "warning", "urgent"] as const;
 /** An eMMC counts its life in tenths, and gives 11 once it is past the end. */
 const PAST_ITS_LIFE = 11;
 
-/** It is empty for a disk that has gone, or lacks the file. */
+/** Returns "" for a disk that has gone, or lacks the file. */
 function attribute(disk: Path, name: string): string {
   return ignoring(Failure, () => readKernelFile(join(disk, name)))?.trim() ?? "";
 }
 
-interface DiskCounters {
-  bytes: number;
-  flushes: number;
+/** Running totals. All are 0 for a disk that has gone. */
+function readStat(disk: Path): (field: keyof typeof FIELD) => number {
+  const fields = attribute(disk, "stat").split(/\s+/).map(Number);
+  return (field) => fields[FIELD[field]] ?? 0;
 }
 
-function parseDiskCounters(text: string): DiskCounters {
-  const fields = text.trim().split(/\s+/).map(Number);
+export function readDiskCounters(disk: Path): { bytes: number; flushes: number } {
+  const count = readStat(disk);
+  return { bytes: count("sectorsWritten") * SECTOR_BYTES, flushes: count("flushes") };
+}
+
+export function bytesReadFrom(disk: Path): number {
+  return readStat(disk)("sectorsRead") * SECTOR_BYTES;
+}
+
+export interface Requests {
+  reads: number;
+  writes: number;
+}
+
+export function requestsTo(disks: readonly Path[]): Requests {
+  const stats = disks.map(readStat);
   return {
-    bytes: (fields[FIELD.sectorsWritten] ?? 0) * SECTOR_BYTES,
-    flushes: fields[FIELD.flushes] ?? 0,
+    reads: sum(stats.map((count) => count("reads"))),
+    writes: sum(stats.map((count) => count("writes"))),
   };
-}
-
-export function readDiskCounters(disk: Path): DiskCounters {
-  return parseDiskCounters(attribute(disk, "stat"));
 }
 
 export function deviceNumberOf(disk: Path): number {
@@ -71,7 +84,7 @@ export function parseHealth(lifeTime: string, reserve: string): DiskHealth | und
   };
 }
 
-/** The kernel read these when it found the device. */
+/** The estimates are as old as the boot: the kernel reads them when it finds the device. */
 export function readHealth(disk: Path): DiskHealth | undefined {
   return parseHealth(attribute(disk, "device/life_time"), attribute(disk, "device/pre_eol_info"));
 }

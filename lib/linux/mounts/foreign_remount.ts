@@ -17,7 +17,10 @@ const libc = bind({
 const CLONE = { FS: 0x200, NEWNS: 0x20000 };
 const HERE = toPath(".");
 
-/** Only this thread goes there. `action` can reach our descriptors by their bare numbers. */
+/**
+ * Runs `action` in the mount namespace of `pid`, which only this thread enters. The working
+ * directory is then our /proc/self/fd, so a bare number is the path to one of our descriptors.
+ */
 function inNamespaceOf(pid: number, action: () => void): void {
   using theirs = open(toPath(`/proc/${pid}/ns/mnt`));
   using ours = open(toPath("/proc/thread-self/ns/mnt"));

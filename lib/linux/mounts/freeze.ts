@@ -1,7 +1,7 @@
 // Holding up every write to a filesystem. Reads go on. The kernel does not undo this for a process
 // that dies or is stopped.
 import type { Fd } from "../fd.ts";
-import { bind, check, checkBlocking, perArch, unless } from "../libc.ts";
+import { bind, check, checkBlocking, perArch, syscall, unless } from "../libc.ts";
 import { SIGNAL } from "../process/signals.ts";
 
 const libc = bind({
@@ -13,13 +13,9 @@ const libc = bind({
     nonblocking: true,
   },
   // glibc has these in another library before 2.34.
-  timer_create: { name: "syscall", parameters: ["i32", "i32", "buffer", "buffer"], result: "i32" },
-  timer_settime: {
-    name: "syscall",
-    parameters: ["i32", "i32", "i32", "buffer", "buffer"],
-    result: "i32",
-  },
-  timer_delete: { name: "syscall", parameters: ["i32", "i32"], result: "i32" },
+  timer_create: syscall("i32", "buffer", "buffer"),
+  timer_settime: syscall("i32", "i32", "buffer", "buffer"),
+  timer_delete: syscall("i32"),
 });
 const FIFREEZE = 0xc0045877n;
 const FITHAW = 0xc0045878n;

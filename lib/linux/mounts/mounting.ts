@@ -108,6 +108,7 @@ export function attachOn(mount: Fd, directory: Fd): void {
   check(moveMount(mount, directory), "mount on", directory.path);
 }
 
+/** This asks uname(2) and not /proc, so that `setarch --uname-2.6` tries the older way on any kernel. */
 export function canAttachBeneath(): boolean {
   const FIELD_BYTES = 65;
   const utsname = new Uint8Array(6 * FIELD_BYTES);

@@ -1,5 +1,5 @@
 // ext4 for data that need not outlive the boot: no block is written before it is used.
-import { basename, type Path, toPath, toText } from "../../base/path.ts";
+import { basename, type Path, toText } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
 import { type Fd, O, open } from "../fd.ts";
 import { kernelIsAtLeast } from "../features.ts";
@@ -8,6 +8,7 @@ import { fstat } from "../files/stat.ts";
 import { PAGE_BYTES, unless } from "../libc.ts";
 import { runSync } from "../process/process.ts";
 import { createMount } from "./mounting.ts";
+import { sysDirectoryOf } from "./storage.ts";
 
 export const INODE_BYTES = 256;
 /** Has a directory for each mounted ext4, named after its device. */
@@ -56,8 +57,7 @@ export function createScratchExt4(device: Path, inodes: number, journalsData: bo
 }
 
 function settingsOf(mount: Fd): string {
-  const { device } = fstat(mount);
-  const name = basename(readLink(toPath(`/sys/dev/block/${device >> 20}:${device & 0xfffff}`)));
+  const name = basename(readLink(sysDirectoryOf(fstat(mount).device)));
   return `${EXT4_SETTINGS}/${name}`;
 }
 

@@ -3,7 +3,7 @@ import { basename, dirname, join, type Path } from "../../base/path.ts";
 import { counter } from "../counters.ts";
 import { listDirectory } from "../files/directory.ts";
 import { exists, readKernelFile, realPath } from "../files/fs.ts";
-import { stat } from "../files/stat.ts";
+import { deviceName, splitDevice, stat } from "../files/stat.ts";
 import { PAGE_BYTES, unless } from "../libc.ts";
 import { type Mount, mountHolding, unescapeField } from "./mount_table.ts";
 
@@ -46,7 +46,12 @@ function withBtrfsSiblings(device: Path): Path[] {
 }
 
 export function sysDirectoryOf(device: number): Path {
-  return `/sys/dev/block/${Math.floor(device / 2 ** 20)}:${device % 2 ** 20}` as Path;
+  return `/sys/dev/block/${deviceName(device)}` as Path;
+}
+
+/** The kernel makes up a number with the major 0 for a filesystem that has no device of its own. */
+function isAnonymous(device: number): boolean {
+  return splitDevice(device).major === 0;
 }
 
 type MountSource = Pick<Mount, "device" | "source"> & { type?: string };
@@ -55,7 +60,7 @@ type MountSource = Pick<Mount, "device" | "source"> & { type?: string };
 export function devicesOf(mount: MountSource): Path[] {
   return unless(["ENOENT", "ENOTDIR", "EACCES"], () => {
     // btrfs reports a device number of its own making.
-    const anonymous = mount.device < 2 ** 20 && mount.source.startsWith("/dev/");
+    const anonymous = isAnonymous(mount.device) && mount.source.startsWith("/dev/");
     const device = anonymous ? stat(mount.source).specialDevice : mount.device;
     const directory = realPath(sysDirectoryOf(device));
     return mount.type === "btrfs" ? withBtrfsSiblings(directory) : [directory];
@@ -109,7 +114,7 @@ export function storageOf(mount: Mount, systemDisks: readonly Path[] = []): Stor
   if (isOnNetwork(mount)) return "network";
   if (isFuse(mount)) return "FUSE";
   if (LOCAL_WITHOUT_DEVICE.test(mount.type)) return "fixed";
-  if (mount.device < 2 ** 20 && !mount.source.startsWith("/dev/")) return "virtual";
+  if (isAnonymous(mount.device) && !mount.source.startsWith("/dev/")) return "virtual";
   return disksOf(mount).filter((disk) => !systemDisks.includes(disk)).map(storageOfDisk)
     .find((storage) => storage !== "fixed") ?? "fixed";
 }

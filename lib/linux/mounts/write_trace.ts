@@ -5,8 +5,9 @@ import { KiB } from "../../base/units.ts";
 import { type Fd, O, open } from "../fd.ts";
 import { listDirectory } from "../files/directory.ts";
 import { ensureDirectory, exists, removeDirectory, writeKernelFile } from "../files/fs.ts";
-import { deviceNumber } from "../files/stat.ts";
-import { readTracePipe, SECTOR_BYTES, sizeTraceBuffer, tracingInstances } from "./block_trace.ts";
+import { deviceName, deviceNumber } from "../files/stat.ts";
+import { readTracePipe, sizeTraceBuffer, tracingInstances } from "./block_trace.ts";
+import { SECTOR_BYTES } from "./disk_counters.ts";
 
 const PREFIX = "ramcache-wear-";
 /** This holds some 8,000 events. More than that between two reads are taken as a sample. */
@@ -50,7 +51,7 @@ export interface RequestEvent {
   isByJournal: boolean;
 }
 
-export type TraceEvent = FileEvent | RequestEvent | { kind: "written-out"; thread: number };
+type TraceEvent = FileEvent | RequestEvent | { kind: "written-out"; thread: number };
 
 export interface TraceBatch {
   events: TraceEvent[];
@@ -110,7 +111,7 @@ function filtersFor(filesystems: readonly TracedFilesystem[]): Map<string, strin
   const hasBtrfs = filesystems.some(({ type }) => type === "btrfs");
   const onOurs = anyOf(filesystems.map(({ device }) => `dev==${device}`));
   const onOurQueues = anyOf([
-    ...whole.map((device) => `name=="${Math.floor(device / 2 ** 20)}:${device % 2 ** 20}"`),
+    ...whole.map((device) => `name=="${deviceName(device)}"`),
     ...hasBtrfs ? ['name~"btrfs*"'] : [],
   ]);
   const bySystem: Record<string, string | undefined> = {
@@ -129,7 +130,10 @@ function filtersFor(filesystems: readonly TracedFilesystem[]): Map<string, strin
   }));
 }
 
-/** The kernel keeps an instance for as long as one of its files is open, so only the dead go. */
+/**
+ * The kernel refuses to remove an instance while one of its files is open, so only the instances of
+ * processes that have ended are removed.
+ */
 function removeAbandoned(instances: Path): void {
   using lock = open(instances);
   if (!lock.tryLock("exclusive")) return;
@@ -171,7 +175,10 @@ export class WriteTrace implements Disposable {
     writeKernelFile(join(this.#path, file), value);
   }
 
-  /** Changes only what differs from before. A kernel has the events of the filesystems it has. */
+  /**
+   * Changes only the filters that differ from before. An event that the kernel lacks, because it
+   * lacks that filesystem, is left out.
+   */
   follow(filesystems: readonly TracedFilesystem[]): void {
     const filters = filtersFor(filesystems);
     for (const event of new Set([...this.#filters.keys(), ...filters.keys()])) {

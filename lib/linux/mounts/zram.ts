@@ -57,7 +57,7 @@ export class Zram {
     return undefined;
   }
 
-  /** Undefined once it is gone, even if another program's device has its number. */
+  /** Undefined once the device is gone, even if another program's device has its number. */
   static find(note: Path): Zram | undefined {
     const [number, inode] = unless(["ENOENT"], () => readText(note))?.trim().split(" ") ?? [];
     const zram = inode === undefined ? undefined : new Zram(Number(number), inode, note);
@@ -83,7 +83,7 @@ export class Zram {
     return text?.trim().split(/\s+/).map(Number) ?? [];
   }
 
-  /** 0 until it is started, and undefined once it is gone. */
+  /** 0 until the device is started, and undefined once it is gone. */
   get sizeBytes(): number | undefined {
     return this.#numbers("disksize")[0];
   }
@@ -183,7 +183,7 @@ export class Zram {
     await this.#command("compact", "1");
   }
 
-  /** False while it is open or mounted. */
+  /** Returns false while the device is open or mounted. */
   tryRemove(): boolean {
     if (!this.exists()) return true;
     return unless(["EBUSY"], () => {

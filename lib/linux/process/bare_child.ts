@@ -50,7 +50,7 @@ interface BareChild {
   exit: Promise<Ending>;
 }
 
-/** It has to close all our files with one call, which takes Linux 5.9. */
+/** A bare child has to close all our files with one call, which takes Linux 5.9. */
 export function canStartBareChild(): boolean {
   return libc.close_range(SYS_CLOSE_RANGE, LAST_FD, LAST_FD, 0) === 0;
 }
@@ -77,7 +77,8 @@ function unmapAllBut(kept: readonly Area[]): Call[] {
 
 /** `makeCalls` is told which memory holds the calls themselves. Returns the child's pid. */
 function fork(makeCalls: (own: Area) => Call[]): number {
-  // The memory itself splits one more area to unmap in two, and `clone` needs a stack to begin on.
+  // Keeping this memory splits one area to unmap in two, which takes one more frame. The other
+  // spare frames are the stack that `clone` begins on.
   const room = (makeCalls([0, 0]).length + 3) * FRAME_BYTES;
   const memory = new Uint8Array(room);
   const base = addressOf(memory);
@@ -127,7 +128,7 @@ export function startBareChild(name: string, kept: Area, calls: readonly Call[])
       ["setsid"],
       ["syscall", SYS_CLOSE_RANGE, 0, theirs.fd - 1, 0],
       ["syscall", SYS_CLOSE_RANGE, theirs.fd + 1, LAST_FD, 0],
-      ["sigaction", SIGNAL.SIGTERM, new Uint8Array(160), 0],
+      ["sigaction", SIGNAL.SIGTERM, new Uint8Array(160), 0], // all zeros is the default action
       ...unmapAllBut([kept, own]),
       ["memset", errnoAt, 0, 4],
       report,

@@ -43,13 +43,16 @@ export class BareThread implements Disposable {
     this.#errnoAt = this.#id + libc.__errno_location() - libc.pthread_self();
   }
 
-  /** Returns the errno that the call has left, which was 0 before it. It uses buffers in place. */
+  /**
+   * Makes the call, and returns its errno, which is 0 if it did not fail. Buffers are not copied,
+   * so the call can write to them.
+   */
   call(call: Call): number {
     this.#begin(call);
     return readErrno(this.#sockets.ours)!;
   }
 
-  /** `call`, for one that cannot end unless this thread goes on working. */
+  /** Like `call`, for a call that cannot end unless the calling thread goes on working. */
   async callAsync(call: Call): Promise<number> {
     this.#begin(call);
     return (await awaitErrno(this.#sockets.ours))!;

@@ -43,7 +43,7 @@ export function parseContainerFacts(engine: Engine, json: string): ContainerFact
   return parsed.output.map((facts) => ({ ...facts, engine }));
 }
 
-/** One that has been removed meanwhile is left out. */
+/** A container that has been removed meanwhile is left out. */
 export async function inspectContainers(
   engine: Engine,
   ids: readonly string[],
@@ -54,7 +54,7 @@ export async function inspectContainers(
   return parseContainerFacts(engine, stdout);
 }
 
-/** Those that have processes, or are about to have them again. */
+/** The containers that have processes, or are about to have them again. */
 export async function listLiveContainers(engine: Engine): Promise<ContainerFacts[]> {
   const command = engineCommand(engine, "ps", "--all", "--quiet", "--no-trunc");
   const ids = await run(command, { signal: AbortSignal.timeout(ANSWER_MS) });

@@ -1,5 +1,5 @@
-// Which Docker or Podman container a process belongs to. No engine is asked: one may be slow, or
-// may itself be waiting for the directory that is being pinned.
+// Which Docker or Podman container a process belongs to. No engine is asked, since an engine may be
+// slow, or may itself be waiting for the directory that is being pinned.
 import { Failure, ignoring } from "../../base/errors.ts";
 import { basename, dirname, join, type Path, toPath } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
@@ -23,6 +23,7 @@ export interface Container {
 const SHORT_ID_DIGITS = 12;
 /** Both engines allow only these characters, so a name needs no escaping. */
 const NAME = /^\w[\w.-]*$/;
+/** Docker's file has a few KiB, but the path to it may come from a mount that a user has made. */
 const MAX_DOCKER_CONFIG_BYTES = 4 * MiB;
 
 function nameOrShortId(name: string | undefined, id: string): string {

@@ -1,12 +1,12 @@
 // Acting with another thread's rights. These are raw system calls, which change only this thread.
 import type { Path } from "../../base/path.ts";
 import { readKernelFile, readLink } from "../files/fs.ts";
-import { bind, check, perArch, unless } from "../libc.ts";
+import { bind, check, perArch, syscall, unless } from "../libc.ts";
 import { GONE_OR_FORBIDDEN } from "./process_tree.ts";
 
 const libc = bind({
-  setIds: { name: "syscall", parameters: ["i32", "i32", "u32", "i32"], result: "i32" },
-  setgroups: { name: "syscall", parameters: ["i32", "i32", "buffer"], result: "i32" },
+  setIds: syscall("i32", "u32", "i32"),
+  setgroups: syscall("i32", "buffer"),
   capget: { parameters: ["buffer", "buffer"], result: "i32" },
   capset: { parameters: ["buffer", "buffer"], result: "i32" },
 });

@@ -36,7 +36,9 @@ export class FileWatch {
   /** Calls that could be read, and calls that could not. */
   readonly counts = { seen: 0, hidden: 0 };
   readonly #listener: Listener;
-  /** With no listener every open would fail, so one waits to take over from us. */
+  /**
+   * With no listener, every open of the command would fail. So this process takes over if we die.
+   */
   readonly #standby: HelperProcess;
   #serving = false;
 

@@ -26,16 +26,16 @@ const STOP_POLL_MS = 10;
 const LISTEN_AFTER_EXIT_MS = 1000;
 
 /**
- * Tells a signal that was sent to our whole process group, as Ctrl-C is, from one sent to us alone.
- * The runtime does not say who sent it, but one for the group also stays pending in a member that
- * blocks everything.
+ * Tells a signal that was sent to our whole process group, as Ctrl-C is, from a signal sent to us
+ * alone. The runtime does not say who sent a signal. So we keep a member in the group that blocks
+ * everything: a signal for the group stays pending there.
  */
 class GroupSignalDetector implements Disposable {
   #member = GroupSignalDetector.#startMember();
   #seen = 0n;
 
   static #startMember(): HelperProcess | undefined {
-    // Without it, a signal may arrive twice.
+    // If this member cannot be started, the worst result is that the child gets a signal twice.
     return ignoring(Failure, () => new HelperProcess(["cat"], { inOurGroup: true }));
   }
 

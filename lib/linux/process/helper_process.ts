@@ -58,7 +58,7 @@ export class HelperProcess implements Disposable {
     return HelperProcess.pids.has(this.pid) && isRunning(this.pid);
   }
 
-  /** Leaves it to go on without us, with `lastInput` to read. */
+  /** Leaves the helper to go on without us, with `lastInput` to read. */
   detach(lastInput: string = ""): void {
     unless(["EPIPE"], () => this.#stdinPipe.writeAll(lastInput));
     HelperProcess.pids.delete(this.pid);

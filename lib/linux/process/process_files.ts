@@ -1,5 +1,5 @@
-// The files that another process holds, and how much it reads and writes. One that has ended, or
-// that we may not look into, holds nothing.
+// The files that another process holds, and how much it reads and writes. A process that has ended,
+// or that we may not look into, counts as holding nothing.
 import { basename, join, type Path } from "../../base/path.ts";
 import { counter } from "../counters.ts";
 import { Fd, O } from "../fd.ts";
@@ -20,7 +20,7 @@ const MADV_PAGEOUT = 21;
 /** One call takes less than 2 GiB. */
 const PAGE_OUT_STEP_BYTES = 2 ** 30;
 
-/** Paths in /proc that lead to its open files. */
+/** The paths in /proc that lead to the open files of a process. */
 export function descriptorsOf(pid: number): Path[] {
   const directory = `/proc/${pid}/fd` as Path;
   const entries = unless(GONE_OR_FORBIDDEN, () => listDirectory(directory)) ?? [];
@@ -80,25 +80,24 @@ export function readMappingsOf(pid: number): Map<Path, bigint> {
   return parseReadMappings(readAbout(pid, "maps"));
 }
 
-export function sharesOurMounts(pid: number): boolean {
-  const namespace = (of: number) =>
-    unless(GONE_OR_FORBIDDEN, () => readLink(`/proc/${of}/ns/mnt` as Path));
-  return namespace(pid) === namespace(Deno.pid);
-}
-
-/** At least the bytes that it has brought into the page cache so far, by calls or by faults. */
+/**
+ * An upper limit on the bytes that a process has brought into the page cache so far, by calls or by
+ * faults.
+ */
 export function ioBytesOf(pid: number): number {
   const io = readAbout(pid, "io");
   const larger = (a: string, b: string) => Math.max(counter(io, a) ?? 0, counter(io, b) ?? 0);
   return larger("rchar", "read_bytes") + larger("wchar", "write_bytes");
 }
 
-/** Bytes that it, and the children that it has reaped, have had read from a disk. */
+/** The bytes read from a disk for a process, and for the children that it has reaped. */
 export function bytesFetchedBy(pid: number): number {
   return counter(readAbout(pid, "io"), "read_bytes") ?? 0;
 }
 
-/** Bytes that it, and the children that it has reaped, have left for the kernel to write. */
+/**
+ * The bytes that a process, and the children that it has reaped, have left for the kernel to write.
+ */
 export function bytesDirtiedBy(pid: number): number {
   return counter(readAbout(pid, "io"), "write_bytes") ?? 0;
 }

@@ -44,7 +44,7 @@ export function describeProcess(pid: number): ProcessSummary | undefined {
   return unless(GONE_OR_FORBIDDEN, () => parseProcessStat(readKernelFile(`/proc/${pid}/stat`)));
 }
 
-/** A process that has ended is not, even while it waits to be reaped. */
+/** False for a process that has ended, even while it waits to be reaped. */
 export function isAlive(pid: number): boolean {
   return (describeProcess(pid)?.state ?? "Z") !== "Z";
 }
@@ -62,7 +62,7 @@ export function listThreads(pid: number): number[] {
   return numberedEntries(`/proc/${pid}/task`);
 }
 
-/** Far cheaper than a look into /proc. */
+/** This is far cheaper than `isAlive`, but a process that waits to be reaped still exists. */
 export function processExists(pid: number): boolean {
   return libc.getpgid(pid) >= 0;
 }
@@ -83,7 +83,7 @@ export class Descendants {
   #known = new Map<number, boolean>();
   #newestPid = "";
 
-  /** Leaves out all that run now, which saves a look at each process of the machine. */
+  /** Takes no process that runs now for a descendant, which saves a look at each of them. */
   ignoreExisting(): void {
     this.#known = new Map(listProcesses().map((pid) => [pid, false]));
   }

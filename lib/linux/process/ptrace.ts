@@ -25,8 +25,8 @@ export function interruptThread(thread: number, whenStopped?: () => void): boole
 }
 
 /**
- * Lets go of the interrupted threads that stop within `patienceMs`, and returns whether those were
- * all. Only a thread that has stopped can be let go, so the others need another call.
+ * Lets go of the interrupted threads that stop within `patienceMs`, and returns whether none is
+ * left. Only a thread that has stopped can be let go, so the others need another call.
  */
 export function releaseThreads(patienceMs: number): boolean {
   const status = new Int32Array(1);
@@ -34,7 +34,7 @@ export function releaseThreads(patienceMs: number): boolean {
     for (const [thread, whenStopped] of interrupted) {
       if (libc.waitpid(thread, status.fill(0), WAIT_FOR_THREAD_WITHOUT_BLOCKING) === 0) continue;
       whenStopped?.();
-      // If it was a signal that stopped it, it gets that now.
+      // If a signal stopped the thread, that signal is delivered now.
       const heldSignal = status[0]! >> 16 === 0 ? status[0]! >> 8 : 0;
       libc.ptrace(PTRACE.detach, thread, 0n, BigInt(heldSignal));
       interrupted.delete(thread);

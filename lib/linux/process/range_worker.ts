@@ -32,7 +32,7 @@ export function startRangeWorker(
   const report = child.done.then((errno): Report => {
     if (errno === 0) return { lockedBytes: lockedBytesOf(pid), skipped: mapping.skipped };
     if (errno === undefined) return { errorLine: "" };
-    // So mlock calls a page that cannot be read, or is no longer there.
+    // mlock fails with ENOMEM for a page that cannot be read, or is no longer there.
     const isUnreadable = errno === ERRNO.ENOMEM;
     return { errorLine: `mlock: ${describeErrno(errno)}`, isStillRunning: true, isUnreadable };
   });

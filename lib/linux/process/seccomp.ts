@@ -73,7 +73,10 @@ function assemble(instructions: readonly Instruction[]): Uint32Array<ArrayBuffer
   return words;
 }
 
-/** The thread that made it cannot tell us its number. No child inherits one, so there is only ours. */
+/**
+ * The bare thread that made the listener cannot tell us the descriptor's number, so we search for
+ * it. No child inherits a listener, so the one that we find is ours.
+ */
 function findListener(): Fd {
   const isListener = (path: Path) => unless(["ENOENT"], () => readLink(path)) === LISTENER_LINK;
   return new Fd(Number(basename(descriptorsOf(Deno.pid).find(isListener)!)));
@@ -147,7 +150,9 @@ export class Listener {
     return this.#longs[4 + argument]!;
   }
 
-  /** Lets the call run. It may have been interrupted, or answered already, and that is as well. */
+  /**
+   * Lets the call run. If the call was interrupted or answered already, the ioctl fails harmlessly.
+   */
   proceed(): void {
     this.#response[0] = this.#words[0]!;
     this.#response[1] = this.#words[1]!;

@@ -44,9 +44,9 @@ export function hasUntrackedReads({ name }: ProcessSummary): boolean {
 }
 
 /**
- * A controller opens files that have just been written, and its workers map all that it locks, which
- * another controller must not take for use. It makes no announcement: one that lasted for months
- * would hide every process that ends quickly.
+ * A controller opens files that have just been written, and its workers map all that it locks.
+ * Another controller must not take that for use. A controller does not open ANNOUNCEMENT_FILE: an
+ * announcement that lasted for months would hide every process that ends quickly.
  */
 export function markAsController(): void {
   unless(["ENOENT", "EACCES", "EROFS"], () => setProcessName(CONTROLLER_NAME));

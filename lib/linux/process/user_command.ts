@@ -43,7 +43,9 @@ function search(name: Path, environment: readonly Path[]): Path {
   throw new Failure(`Cannot run ${quote(name)}: command not found`, NOT_FOUND);
 }
 
-/** Call it before raising our own limit on open files. */
+/**
+ * Call this before raising our own limit on open files, or the command would inherit that limit.
+ */
 export function resolveCommand(words: Argv): UserCommand {
   const argv = asGiven(words);
   const environment = inheritedEnvironment();
@@ -51,7 +53,7 @@ export function resolveCommand(words: Argv): UserCommand {
   return { file: search(argv[0]!, environment), argv, environment, openFileLimit };
 }
 
-/** Whether it is setuid or setgid, or has file capabilities. */
+/** Whether the command is setuid or setgid, or has file capabilities. */
 export function gainsPrivileges({ file }: UserCommand): boolean {
   const capabilities = cString("security.capability" as Path);
   return ((tryStat(file)?.mode ?? 0) & SET_ID_BITS) !== 0 ||
@@ -76,7 +78,7 @@ async function spawnProgramOrScript(
   }
 }
 
-/** Returns its pid. */
+/** Returns the command's pid. */
 export async function startCommand(
   command: UserCommand,
   spawn: Spawn = posixSpawn,

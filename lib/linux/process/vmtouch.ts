@@ -44,7 +44,7 @@ async function awaitReport(child: Deno.ChildProcess): Promise<Report> {
  * long their paths are and whatever happens to those meanwhile.
  */
 export function startVmtouch(files: readonly Fd[], maxFileBytes: number): LockingProcess {
-  // It buffers its own "LOCKED" line for ever, but writes the pid file once all is locked. Should we
+  // vmtouch never flushes its "LOCKED" line, but it writes the pid file once all is locked. If we
   // die before its parent-death signal is set, that write to our closed pipe ends it.
   const announce = ["-P", "/proc/self/fd/2"];
   const child = spawnTied(

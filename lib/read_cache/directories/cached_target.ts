@@ -6,7 +6,7 @@ import { MiB } from "../../base/units.ts";
 import type { Wakeup } from "../../base/wakeup.ts";
 import { areEqual } from "../../linux/files/page_ranges.ts";
 import { readSlabReclaim } from "../../linux/memory/slab_reclaim.ts";
-import { requestsTo } from "../../linux/mounts/block_device.ts";
+import { requestsTo } from "../../linux/mounts/disk_counters.ts";
 import { disksOf, mediumOf } from "../../linux/mounts/storage.ts";
 import type { WorkerTable } from "../lock/worker_table.ts";
 import { DeviceLock } from "./device_lock.ts";

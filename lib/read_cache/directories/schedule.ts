@@ -1,7 +1,7 @@
 // When a target is surveyed again. A survey must not wake a sleeping disk, so it waits until some
 // other program has woken the disk.
 import type { SlabReclaim } from "../../linux/memory/slab_reclaim.ts";
-import type { Requests } from "../../linux/mounts/block_device.ts";
+import type { Requests } from "../../linux/mounts/disk_counters.ts";
 
 /** What the surveys of one target may take: at the default interval, 0.5% of a processor. */
 const CPU_MS_PER_CHECK = 150;

@@ -2,7 +2,8 @@
 import type { Path } from "../../base/path.ts";
 import { unless } from "../../linux/libc.ts";
 import { type Mount, readMounts, translatePath } from "../../linux/mounts/mount_table.ts";
-import { readMappingsOf, sharesOurMounts } from "../../linux/process/process_files.ts";
+import { sharesMountsWith } from "../../linux/mounts/namespaces.ts";
+import { readMappingsOf } from "../../linux/process/process_files.ts";
 import { GONE_OR_FORBIDDEN, listProcesses } from "../../linux/process/process_tree.ts";
 import { isUnrelated } from "./ignored_processes.ts";
 import type { UsageScope } from "./usage_scope.ts";
@@ -50,7 +51,7 @@ export class MappingScanner {
 
 function filesMappedBy(pid: number, scope: UsageScope, ourMounts: readonly Mount[]): Set<Path> {
   const mappings = isUnrelated(pid) === true ? readMappingsOf(pid) : new Map<Path, bigint>();
-  if (mappings.size === 0 || sharesOurMounts(pid)) {
+  if (mappings.size === 0 || sharesMountsWith(pid)) {
     return new Set([...mappings.keys()].flatMap((path) => scope.creditFor(path) ?? []));
   }
   // A sandbox has its own names for files: Flatpak shows a program's deployment at /app.

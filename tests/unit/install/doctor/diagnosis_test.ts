@@ -1,10 +1,12 @@
 import assert from "node:assert/strict";
 import { GiB, KiB, MiB } from "../../../../lib/base/units.ts";
 import { diagnose } from "../../../../lib/install/doctor/diagnosis.ts";
-import { parseUnitState } from "../../../../lib/systemd/service.ts";
 
-const unit = (active, file, result) =>
-  parseUnitState(`ActiveState=${active}\nUnitFileState=${file}\nResult=${result}\n`);
+const unit = (active, file, result) => ({
+  ActiveState: active,
+  UnitFileState: file,
+  Result: result,
+});
 const kernel = {
   release: "6.12.9-amd64",
   overlay: true,
