@@ -58,6 +58,20 @@ rootTest("a database that takes 60% of the disk can be changed for ever", async 
   await assertSurvivesCut(rig, pin);
 });
 
+rootTest("a log that is nearly all holes is replaced, so its length has a bound", async (rig) => {
+  const pin = await pinned(rig, { size: "512M", area: "256M" });
+  const logBytes = async () => Number(await pin.sh('stat -c %s "$(find .. -name checkpoint.log)"'));
+  await pin.sh("echo kept >small; head -c 130M /dev/urandom >large");
+  await rig.ok("sync");
+  await pin.sh("rm large");
+  await rig.ok("sync");
+  assert.ok(await logBytes() > 130 * MiB);
+  await pin.sh("echo more >>small");
+  await rig.ok("sync");
+  assert.ok(await logBytes() < MiB);
+  await assertSurvivesCut(rig, pin);
+});
+
 rootTest("a checkpoint that fits only without the log's garbage gets that room", async (rig) => {
   const pin = await pinned(rig, SMALL);
   await pin.sh("head -c 16M /dev/urandom >db");

@@ -18,6 +18,11 @@ const GARBAGE_BYTES = { alwaysAllowed: MiB / 4, allowedWithRoom: 12 * MiB };
 const REGION_BYTES = MiB;
 /** A fuller region would cost over nine bytes of wear for each that it frees. */
 const FULLEST_WORTH_CLEANING = 0.9;
+/**
+ * Holes give room back, but every checkpoint still makes the file longer, and a backup program that
+ * does not look for holes copies all of that length. A new log at this factor adds 5% to the wear.
+ */
+const LONGEST = { timesLiveBytes: 20, leastBytes: 128 * MiB };
 const LIVE_BYTES = "total(1.0 * length * livePages / pages)";
 
 interface Region {
@@ -118,10 +123,20 @@ export function* cleanLog(
   }
 }
 
+/** A second log is begun for the sake of its length only where the disk has ample room for it. */
+function hasGrownTooLong(store: Fd, catalog: LogCatalog, lengthBytes: number): boolean {
+  if (lengthBytes < LONGEST.leastBytes) return false;
+  const { pages, entries } = liveBytesOf(catalog);
+  const liveBytes = pages + entries;
+  return lengthBytes > LONGEST.timesLiveBytes * liveBytes &&
+    diskSpace(store.procPath).freeBytes > 2 * liveBytes + GARBAGE_BYTES.allowedWithRoom;
+}
+
 /** Without holes only a new log gives room back, so one is begun while it still fits beside the old. */
 export function needsNewLog(store: Fd, catalog: LogCatalog): boolean {
   const { end, lacksHoles, lastBytes } = catalog.state;
-  if (!end || !lacksHoles) return false;
+  if (!end) return false;
+  if (!lacksHoles) return hasGrownTooLong(store, catalog, end.bytes);
   const { pages, entries } = liveBytesOf(catalog);
   const liveBytes = pages + entries;
   const [garbageBytes, roomBytes] = [end.bytes - liveBytes, roomWithReserve(store)];
