@@ -84,6 +84,26 @@ for (const [name, makeDisk] of Object.entries(FILESYSTEMS)) {
   });
 }
 
+rootTest(
+  "new files are not taken to be worth a pin after the controller has stalled",
+  async (rig) => {
+    const disk = await pinRig(rig, { size: "512M", keeper: true });
+    const settings = { ...SLOWLY, ema_half_life_seconds: 0.4 };
+    const controller = await start(rig, disk, { ...settings, auto_pin_roots: [disk.directory] });
+    await startPython(rig, { loop: `${WRITE}\ntime.sleep(0.02)` }, disk.directory);
+    await sleep(1500);
+    controller.child.kill("SIGSTOP");
+    try {
+      await sleep(2500);
+      await disk.sh("sync -f .");
+    } finally {
+      controller.child.kill("SIGCONT");
+    }
+    await sleep(2000);
+    assert.doesNotMatch(controller.log, /^(Pinned|Cannot)/m);
+  },
+);
+
 rootTest("the writes of checkpoints and merges are not counted", async (rig) => {
   const disk = await pinRig(rig);
   const controller = await start(rig, disk, { auto_pin_roots: [disk.point] });

@@ -197,7 +197,9 @@ export class Meter implements Disposable {
     const counts = [...this.#counts];
     const growth = this.newData.take(counts);
     for (const [directory, { bytes }] of growth) this.#turns.noteGrowth(directory, bytes);
-    const halfLifeSeconds = this.#settings.ema_half_life_seconds;
+    // After a stall the sampled files are old and flushed, so bulk data would look worth a pin. One
+    // period therefore replaces at most half of an average, however long it has been.
+    const halfLifeSeconds = Math.max(this.#settings.ema_half_life_seconds, seconds);
     this.rates.advance(counts, seconds, halfLifeSeconds);
     this.#unflushedRates.advance(
       growth.map(([directory, { unflushedBytes }]) => [directory, unflushedBytes]),
