@@ -10,6 +10,8 @@ import { atLeastNothing, minus, perDay, plus } from "../../write_cache/wear/amou
 import { formatFlushes, formatWear, formatWriters } from "./wear_amounts.ts";
 
 const MOST_LEFT = 5;
+/** From this share of a disk's bytes on, a user would notice that `ramcache wear` shows more. */
+const BURST_WORTH_TELLING = 0.1;
 
 function whatIsLost({ path, syncs }: Pick): string {
   if (holdsLogs(path)) return "log lines";
@@ -28,26 +30,32 @@ function pickRows(picks: readonly Pick[], intervalSeconds: number): string[] {
   return [paint("bold", first!), ...rest];
 }
 
-function outlook(picks: readonly Pick[], { disks, seconds }: Measurement): string[] {
+function outlook({ picks, bursts }: Choice, { disks, seconds }: Measurement): string[] {
   return disks.flatMap(({ disk, total }) => {
     const savings = picks.filter((pick) => pick.disk === disk).map(({ saving }) => saving);
-    const now = perDay(total, seconds);
+    if (savings.length === 0) return [];
+    const burst = plus(...bursts.filter((burst) => burst.disk === disk));
+    const now = perDay(atLeastNothing(minus(total, burst)), seconds);
     const then = atLeastNothing(minus(now, plus(...savings)));
-    return savings.length === 0 ? [] : [
+    return [
       `${basename(disk)} is given ${formatWear(now)} a day. Expect about ${formatWear(then)}.`,
+      ...burst.bytes > total.bytes * BURST_WORTH_TELLING
+        ? [`That leaves out ${formatBytes(burst.bytes)} of one-off writes.`]
+        : [],
     ];
   });
 }
 
 export function describeChoice(
-  { picks, left }: Choice,
+  choice: Choice,
   measurement: Measurement,
   intervalSeconds: number,
 ): string[] {
+  const { picks, left } = choice;
   const measured = `Measured over ${formatDuration(measurement.seconds)}.`;
   const chosen = picks.length === 0
     ? [`${measured} Nothing that is not pinned yet would gain from a pin.`]
-    : [measured, "", ...pickRows(picks, intervalSeconds), "", ...outlook(picks, measurement)];
+    : [measured, "", ...pickRows(picks, intervalSeconds), "", ...outlook(choice, measurement)];
   return [
     ...chosen,
     ...left.slice(0, MOST_LEFT)

@@ -56,6 +56,8 @@ export interface Choice {
   picks: Pick[];
   /** Those that wear their disk enough to be missed. Each has its `refusal`. */
   left: Candidate[];
+  /** The places outside the picks that were written only for a while, and say nothing of a day. */
+  bursts: Candidate[];
 }
 
 /** A directory that shares its commits with a busier one pays for them all once that is pinned. */
@@ -134,7 +136,7 @@ export function choose(
     return dailyWeight(candidate) >= whole * LEAST_SHARE[pinned ? "later" : "first"];
   };
 
-  const choice: Choice = { picks: [], left: [] };
+  const choice: Omit<Choice, "bursts"> = { picks: [], left: [] };
   let { ramBytes } = room;
   for (const candidate of ranked.filter(matters)) {
     // A filesystem on several disks is a candidate on each.
@@ -152,5 +154,6 @@ export function choose(
       choice.left.push({ ...candidate, refusal: typeof found === "string" ? found : noRoom });
     }
   }
-  return choice;
+  const isPicked = ({ path }: Candidate) => choice.picks.some((pick) => isWithin(path, pick.path));
+  return { ...choice, bursts: all.filter((it) => !isSteady(it, circumstances) && !isPicked(it)) };
 }

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import fc from "fast-check";
 import { isWithin, overlaps } from "../../../../lib/base/path.ts";
+import { describeChoice } from "../../../../lib/cli/views/choice_view.ts";
 import { choose, MAX_PINS } from "../../../../lib/write_cache/auto/choice.ts";
 import { whyRuledOut } from "../../../../lib/write_cache/auto/ruled_out.ts";
 import { perDay, plus } from "../../../../lib/write_cache/wear/amounts.ts";
@@ -32,6 +33,18 @@ Deno.test("a download, a burst and a writer that has stopped are not picked", ()
   const { picks, left } = choose([download, burst, stopped, DATABASE], MEASURED, ROOM);
   assert.deepEqual(picks.map(({ path }) => path), ["/db"]);
   assert.deepEqual(left.map(({ path }) => path), ["/download"]);
+});
+
+Deno.test("a burst is left out of what a disk is said to be given a day", () => {
+  const outlook = (...all) => {
+    const measurement = { ...MEASURED, disks: [{ disk: "card", total: plus(...all) }] };
+    const lines = describeChoice(choose(all, MEASURED, ROOM), measurement, 300);
+    return lines.slice(lines.findIndex((line) => line.includes("is given")));
+  };
+  const burst = place("/burst", { bytes: 300 * 2 ** 20, flushes: 900, turns: 4, lastSecond: 20 });
+  const [usual] = outlook(DATABASE);
+  assert.match(usual, /^card is given 2.7 GiB/);
+  assert.deepEqual(outlook(DATABASE, burst), [usual, "That leaves out 300 MiB of one-off writes."]);
 });
 
 Deno.test("a pin takes in what is below it, unless a part of that is refused", () => {
