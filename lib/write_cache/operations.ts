@@ -37,12 +37,7 @@ export function asFailure(error: unknown, path: Path): Failure {
 
 /** The path as given, and with its links resolved. The former comes first, since what is mounted there may not answer. */
 export function spellings(path: Path): Path[] {
-  try {
-    return [path, realPath(path)];
-  } catch (error) {
-    if (error instanceof SystemError) return [path];
-    throw error;
-  }
+  return ignoring(SystemError, () => [path, realPath(path)]) ?? [path];
 }
 
 /** One pin by its path, or those with these ids that still exist. Undefined stands for all. */

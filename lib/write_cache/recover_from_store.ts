@@ -1,5 +1,5 @@
 // Ending a pin from what its store holds: its last checkpoint, or a merge that has begun.
-import { Failure } from "../base/errors.ts";
+import { Failure, ignoring } from "../base/errors.ts";
 import { quote } from "../base/escape.ts";
 import { UnreadableFile } from "../base/stored.ts";
 import type { Locations } from "../config/locations.ts";
@@ -141,15 +141,14 @@ function resumeMerge(
 
 /** Undoes a pin whose view no program has seen. */
 export function undoPin(context: Context, record: PinRecord): void {
-  try {
+  // After a failure `recover` finishes this, and the pin's own error matters more to the user.
+  ignoring(Failure, () => {
     using disk = openDisk(context.locations, record);
     if (record.phase === "pinned") markDone(context, record, disk.directory);
     else if (disk.store && disk.directory) record.timesNs = timesOf(disk.directory);
     finishWithoutMerge(context, record, disk);
     tendArea(context.locations);
-  } catch (error) {
-    if (!(error instanceof Failure)) throw error; // `recover` will finish this; the pin's own error matters more
-  }
+  });
 }
 
 /** Goes on from the record's phase. */

@@ -38,9 +38,9 @@ export interface PinInfo {
   stalePaths: Path[];
   /** Undefined unless its upper layer exists, mounted or not. */
   ram: RamDiskUse | undefined;
-  /** A write to its RAM disk has, so no checkpoint will follow. */
+  /** A write to the pin's RAM disk has failed, so no checkpoint will follow. */
   hasFailed: boolean;
-  /** By its checkpoints and by spilling, without the filesystem's own bookkeeping. */
+  /** What checkpoints and spilling have written, without the filesystem's own bookkeeping. */
   diskWrittenBytes: number;
   /** All that was written before this time is on the disk. At first, the time of the pin. */
   lastSyncEpoch: number;

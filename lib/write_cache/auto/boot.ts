@@ -67,7 +67,7 @@ export async function startPins(locations: Locations): Promise<void> {
   }
 }
 
-/** Needs no config. Returns whether nothing is left pinned. */
+/** Writes all pins back without reading the config. Returns whether nothing is left pinned. */
 export async function stopPins(locations: Locations): Promise<boolean> {
   const { records, unreadable } = readRecords(locations);
   return records.length + unreadable.length === 0 ||

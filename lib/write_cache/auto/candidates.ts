@@ -60,7 +60,7 @@ function whyNot(place: PlaceWear, locations: Locations, mounts: Mount[]): string
     : undefined;
 }
 
-/** It leaves out what `isTaken`, and what is in or around a pin. */
+/** The written places, without those for which `isTaken` is true and those in or around a pin. */
 export function candidatesOf(
   { disks }: Measurement,
   circumstances: Circumstances,

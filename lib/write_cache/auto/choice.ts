@@ -48,13 +48,15 @@ export interface Room {
 }
 
 export interface Pick extends Candidate {
-  /** A day. */
+  /** What the pin would save in a day. */
   saving: Wear;
 }
 
 export interface Choice {
   picks: Pick[];
-  /** Those that wear their disk enough to be missed. Each has its `refusal`. */
+  /**
+   * The places that stay on the disk though they wear it enough to matter. Each has its `refusal`.
+   */
   left: Candidate[];
   /** The places outside the picks that were written only for a while, and say nothing of a day. */
   bursts: Candidate[];
@@ -92,7 +94,10 @@ function wouldGain(candidate: Candidate, circumstances: Circumstances): boolean 
   return isSteady(candidate, circumstances) && before! >= LEAST_GAIN * after!;
 }
 
-/** Pins cannot nest. One that would gain takes in those below it, unless any of those is refused. */
+/**
+ * Pins cannot nest. A place that would gain takes in the places below it, unless any of them is
+ * refused.
+ */
 function withoutNesting(all: readonly Candidate[], circumstances: Circumstances): Candidate[] {
   const taken = new Set<Candidate>();
   return all.toSorted((a, b) => a.path.length - b.path.length).flatMap((outer) => {
@@ -108,7 +113,7 @@ function withoutNesting(all: readonly Candidate[], circumstances: Circumstances)
   });
 }
 
-/** Those that a pin would help and those that are refused, the heaviest first. */
+/** The places that a pin would help and the places that are refused, the heaviest first. */
 export function rank(all: readonly Candidate[], circumstances: Circumstances): Candidate[] {
   const judged = all.map((candidate) =>
     candidate.refusal === undefined && isBulk(candidate, circumstances)

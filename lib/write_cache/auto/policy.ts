@@ -98,7 +98,9 @@ export class Policy {
   }
 
   record(step: Step, failure: StepFailure | undefined, now: number): void {
-    if (failure === undefined) return this.#succeed(step, now);
+    // A recovery that reports success and leaves the need as it was must not repeat without end.
+    if (step.action === "recover") failure ??= { message: "" };
+    if (failure === undefined) return this.retries.remove(step);
     this.retries.add(step, failure, now);
     if (step.action !== "pin" || step.origin !== "automatic") return;
     if (failure.users === undefined) this.remembered.delete(step.path);
@@ -114,12 +116,6 @@ export class Policy {
     const { auto_pin_roots, pinned_paths } = this.#settings;
     return auto_pin_roots.some((root) => isWithin(directory, root)) &&
       !pinned_paths.some((path) => overlaps(path, directory));
-  }
-
-  #succeed(step: Step, now: number): void {
-    // One that reports success and leaves the need as it was must not be repeated without end.
-    if (step.action === "recover") return this.retries.add(step, { message: "" }, now);
-    this.retries.remove(step);
   }
 
   *#dueSteps(situation: Situation): Generator<Step> {

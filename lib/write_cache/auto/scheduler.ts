@@ -12,6 +12,7 @@ import { isAlive } from "../../linux/process/process_tree.ts";
 import { publishWearReport, removeWearReport } from "../../protocol/wear_report.ts";
 import { checkPlace } from "../checks/eligibility.ts";
 import { askForMoreTime, runPinTask } from "../keeper/pin_task_process.ts";
+import { nowSeconds } from "../keeper/retries.ts";
 import { resolveSettings, type Settings } from "../keeper/settings.ts";
 import type { Step } from "../keeper/steps.ts";
 import { disksWithoutKeeper, shareConfigFile } from "../ram_disk/keepers.ts";
@@ -38,18 +39,18 @@ interface WriteCacheHost {
   isScanning(): boolean;
 }
 
-/** Not after a crash, under the barrier of a killed unpin, or once a directory above is renamed. */
+/**
+ * False after a crash, under the barrier of a killed unpin, or once a directory above is renamed.
+ */
 function showsAtItsPath({ path, mounted }: PinInfo): boolean {
   const top = mountHolding(path, readMounts());
   return mounted && top?.point === path && viewedPin(top) !== undefined;
 }
 
-/** Unlike the meter's clock, it goes on during a pin or an unpin. */
-function nowSeconds(): number {
-  return performance.now() / 1000;
-}
-
-/** It changes when the area crosses the fullness that the policy acts on, or a pin comes or goes. */
+/**
+ * A text that changes when the area crosses the fullness that the policy acts on, or a pin comes or
+ * goes.
+ */
 function outlineOf(area: AreaUse | undefined, disks: readonly RamDiskUse[]): string {
   return [(area?.fullness ?? 0) >= FILLING, ...disks.map(({ id }) => id).sort()].join();
 }
@@ -93,10 +94,8 @@ export class WriteCache {
 
   start(): void {
     this.refresh();
-    if (this.needsRecovery) this.#take({ action: "recover" });
-    else {for (const { path } of this.pins) {
-        log.info(describeOutcome({ path, result: "still-pinned" }));
-      }}
+    if (this.needsRecovery) return void this.#take({ action: "recover" });
+    for (const { path } of this.pins) log.info(describeOutcome({ path, result: "still-pinned" }));
   }
 
   /** Takes no further step. */
@@ -111,7 +110,7 @@ export class WriteCache {
     removeWearReport(this.locations);
   }
 
-  /** A path may be under a barrier meanwhile, so none may be looked up. */
+  /** While this is true, a path may be under a barrier, so no path may be looked up. */
   get isSuspended(): boolean {
     return this.#suspensions > 0;
   }
@@ -156,7 +155,7 @@ export class WriteCache {
     return this.meter.newData.largestIn(directory) >= this.#areaBytes * FILLING;
   }
 
-  /** By its place, and by what is written to it. */
+  /** Judges a directory by where it lies, and by what is written to it. */
   #isWorthPinning(directory: Path): boolean {
     return !this.meter.isBulk(directory) && !LEFT_UNPINNED.has(this.locations, directory) &&
       !this.hasFileTooLarge(directory) &&

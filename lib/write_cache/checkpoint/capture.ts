@@ -6,9 +6,10 @@ import type { Locations } from "../../config/locations.ts";
 import { CLOCK_TICK_MS, fileClockMs } from "../../linux/clock.ts";
 import { O } from "../../linux/fd.ts";
 import { drainTrace, takeWrittenBlocks } from "../ram_disk/changed_blocks.ts";
-import { Freezer } from "../ram_disk/freeze.ts";
+import { whileFrozen } from "../ram_disk/freeze.ts";
 import type { Tick } from "../store/context.ts";
 import { PAGE } from "../store/pages.ts";
+import { ramPaths } from "../store/ram_area.ts";
 import { INDEX } from "../store/snapshot.ts";
 import type { Contents } from "./contents.ts";
 import type { Layer, Round } from "./layer.ts";
@@ -27,7 +28,10 @@ const MAX_EARLY_ROUNDS = 6;
 const MAX_ROUNDS_UNFROZEN = 20;
 /** A fast writer fills the trace's buffer in a few times this. */
 const DRAIN_INTERVAL_MS = 50;
-/** So many bases are looked at again by each checkpoint, in turn, though nothing should change them. */
+/**
+ * Each checkpoint looks again at so many base files, in turn, in case something outside has changed
+ * them.
+ */
 const RECHECKED_BASES = 1000;
 const SILENT: Tick = () => {};
 
@@ -71,13 +75,13 @@ export function captureFrozen(locations: Locations, reading: Reading): void {
   const { state } = layer.catalog;
   const tick = draining(locations, reading.tick);
   using device = contents.device = RamDevice.under(layer.layers);
-  const freezer = new Freezer(locations, layer.record.id);
+  const paths = ramPaths(locations, layer.record.id);
   let rechecked: Set<number> | undefined = chooseRechecked(layer);
   drainTrace(locations);
   for (let [round, earlierMs, mayEnd] = [1, Infinity, false];; round++) {
     const found: Round = { settledBeforeMs: 0, tick: SILENT };
     let hasEnded = false;
-    freezer.whileFrozen(() => {
+    whileFrozen(paths, () => {
       found.settledBeforeMs = fileClockMs();
       const { blocks, token } = device
         ? takeWrittenBlocks(locations, layer.record.id, state.traceToken)

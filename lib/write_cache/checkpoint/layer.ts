@@ -140,7 +140,7 @@ export class Layer {
   /** After a round during which nothing changed: drops what has gone, and works out the paths. */
   settle(tick: Tick): void {
     for (const inode of this.#unread) {
-      // No path leads to it. But its number may be a file's by now.
+      // No path leads to this directory any more, but its inode number may be a file's by now.
       if (!this.#known(inode)?.isDirectory) continue;
       for (const name of this.names.of(inode)) this.#remove(name);
     }

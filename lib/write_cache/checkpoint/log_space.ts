@@ -33,7 +33,7 @@ interface Region {
   liveBytes: number;
 }
 
-/** Those that are worth cleaning, emptiest first. */
+/** The regions that are worth cleaning, emptiest first. */
 function sparseRegions(catalog: LogCatalog): Region[] {
   return catalog.rows(
     `select offset - offset % ${REGION_BYTES} as start, ${LIVE_BYTES} as liveBytes,

@@ -33,7 +33,7 @@ export interface MergePlan {
   sources: PackedMap<Path, Path>;
   /** Stamps of the files that may be replaced or removed: unchanged since the pin began. */
   expendable: PackedSet;
-  /** Those of them that nothing needs any more, and the space that they take. */
+  /** The expendable files that nothing needs any more, and the space that they take. */
   deleted: PackedSet<Path>;
   deletedBytes: number;
   /** By inode: files that give way to the disk's version, which is newer or has been cut short. */
@@ -83,7 +83,9 @@ class Survey {
   /** By row of the snapshot's table: 1 if the directory on the disk has that name. */
   readonly #isListed: Uint8Array;
 
-  /** The last two are told of each path whose file has to go, and of each file in `linked`. */
+  /**
+   * `onRemoval` is told of each path whose file has to go, and `onLinked` of each file in `linked`.
+   */
   constructor(
     readonly directory: Fd,
     readonly snapshot: Snapshot,

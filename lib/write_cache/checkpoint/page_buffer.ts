@@ -4,6 +4,7 @@ import type { Tick } from "../store/context.ts";
 import { FRAME_PAGES, FRAME_PAGES_WITH_HOLES, type Run } from "../store/log_format.ts";
 import { PAGE } from "../store/pages.ts";
 
+/** A frame takes 1 MiB, so the buffer adds at most 8 MiB to a checkpoint's memory. */
 const MOST_FRAMES = 8;
 
 interface WaitingFrame {

@@ -15,6 +15,8 @@ import type { LogCatalog } from "./log_catalog.ts";
 const BASE_BYTES = 2 * MiB;
 /** A name in the stage and in its place, and its lines in the plan and in one more manifest. */
 const BYTES_PER_ENTRY = 2 * KiB;
+/** Until a checkpoint has measured the need: BASE_BYTES, and room for 500 names. */
+const FIRST_RESERVE_BYTES = 3 * MiB;
 const DISK_BLOCK_BYTES = 4 * KiB;
 
 /** A disk is tight with less than this share of it free, or these bytes unless it is very small. */
@@ -25,7 +27,7 @@ export function isTight(store: Fd): boolean {
   return freeBytes < Math.max(totalBytes * TIGHT.share, Math.min(TIGHT.bytes, totalBytes / 2));
 }
 
-export function reserveSpace(store: Fd, bytes: number = 3 * MiB): void {
+export function reserveSpace(store: Fd, bytes: number = FIRST_RESERVE_BYTES): void {
   using reserve = openAt(store, RESERVE, O.WRONLY | O.CREAT);
   reserveRange(reserve, 0, bytes);
 }
@@ -59,7 +61,10 @@ export function keepLeastReserve(store: Fd, catalog: LogCatalog): void {
   unless(["ENOSPC", "EDQUOT"], () => reserveSpace(store, bytes));
 }
 
-/** Only if the disk can spare it: a checkpoint whose merge must wait for room is better than none. */
+/**
+ * Grows the reserve only if the disk can spare the room: a checkpoint whose merge must wait for
+ * room is better than none.
+ */
 export function fitReserve(store: Fd, needed: number): void {
   // In steps of a quarter, because each costs a write.
   const wanted = Math.ceil(1.25 ** Math.ceil(Math.log(needed / MiB) / Math.log(1.25))) * MiB;

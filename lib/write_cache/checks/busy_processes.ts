@@ -67,7 +67,7 @@ function describeHold({ pid, how, writes, path }: FileUse, directory: Path): str
 }
 
 /** Names the first few processes and what each holds. The text is empty if there are none. */
-export function describeHolds(holds: readonly FileUse[], directory: Path): string {
+function describeHolds(holds: readonly FileUse[], directory: Path): string {
   const byProcess = [...Map.groupBy(holds, ({ pid }) => pid).values()];
   const named = byProcess.slice(0, MAX_NAMED)
     .map((own) => describeHold(own.find(({ writes }) => writes) ?? own[0]!, directory));

@@ -1,6 +1,6 @@
 // What can be pinned.
 import { printable, quote, shellWord } from "../../base/escape.ts";
-import { basename, dirname, isWithin, join, type Path } from "../../base/path.ts";
+import { basename, dirname, isWithin, join, overlaps, type Path } from "../../base/path.ts";
 import type { Locations } from "../../config/locations.ts";
 import { findManager } from "../../config/other_tools/tools.ts";
 import { isPinMount } from "../../config/pin_names.ts";
@@ -68,7 +68,7 @@ function eventualPath(path: Path): Path {
 }
 
 export function checkNotNested(path: Path, pins: readonly Path[]): void {
-  const other = pins.find((other) => isWithin(path, other) || isWithin(other, path));
+  const other = pins.find((other) => overlaps(path, other));
   if (other === undefined) return;
   const relation = other === path ? "is already" : isWithin(path, other) ? "is inside" : "holds";
   throw new Refusal(
@@ -114,7 +114,7 @@ export function checkPlace(
   checkNotManaged(path, mounts);
   checkNotExported(path, mounts);
   const own = [locations.stateDirectory, locations.runtimeDirectory].map(eventualPath)
-    .find((directory) => isWithin(directory, path) || isWithin(path, directory));
+    .find((directory) => overlaps(directory, path));
   if (own !== undefined) {
     throw new Refusal(
       `ramcache keeps its own files in ${quote(own)}`,

@@ -24,7 +24,10 @@ export function canBeExcepted(pin: Path, exception: Path): boolean {
   return found !== undefined;
 }
 
-/** One that is missing is not passed over: a program would make it later, and then in RAM. */
+/**
+ * A missing exception is refused: a program would make the directory later, and it would then be in
+ * RAM.
+ */
 export function checkExceptions(pin: Path, except: readonly Path[]): void {
   const missing = except.find((exception) => !canBeExcepted(pin, exception));
   if (missing === undefined) return;

@@ -8,7 +8,9 @@ import { sharesMountsWith } from "../../linux/mounts/namespaces.ts";
 import { listProcesses, readAbout } from "../../linux/process/process_tree.ts";
 import { KEEP_COMMAND } from "../ram_disk/keepers.ts";
 
-/** A look costs one `readlink` for as long as the program that was found last is still there. */
+/**
+ * A look is cheap: it costs one `readlink` while the program that was found last is still there.
+ */
 const LOOK_MS = 1000;
 
 /** Keepers, their shells and their children all have the command in their environment. */

@@ -1,4 +1,4 @@
-// When a keeper checkpoints and empties its pins. It is told the facts, and touches nothing.
+// When a keeper checkpoints and empties its pins. These are pure functions of the facts.
 import { sum } from "../../base/numbers.ts";
 import type { Path } from "../../base/path.ts";
 import { MiB } from "../../base/units.ts";
@@ -19,9 +19,9 @@ export interface PinFacts {
   checkpointAgeSeconds: number;
   intervalSeconds: number;
   lastCheckpointFailed: boolean;
-  /** From 0 to 1, of the room that it may take. */
+  /** The share of its allowed room that the pin has taken, from 0 to 1. */
   fullness: number;
-  /** The RAM that only a merge frees: none if it can spill. */
+  /** The RAM that only a merge frees. A pin that can spill has none. */
   fixedBytes: number;
   /** By how much it has grown since its last checkpoint. */
   unsavedBytes: number;
@@ -42,7 +42,9 @@ function unsavedLimit({ freeBytes }: DiskFacts): number {
   return Math.max(freeBytes * UNSAVED.shareOfFree, UNSAVED.leastBytes);
 }
 
-/** Chooses among the `candidates`. Pins that share a disk come to share their times, and wake it once. */
+/**
+ * Chooses among the `candidates`. A disk's pins are checkpointed together, to wake the disk once.
+ */
 export function pinsToCheckpoint(disk: DiskFacts, candidates: readonly PinFacts[]): PinFacts[] {
   const progress = (pin: PinFacts) =>
     pin.unsavedBytes > unsavedLimit(disk) ? 1 : pin.checkpointAgeSeconds / pin.intervalSeconds;
@@ -50,7 +52,9 @@ export function pinsToCheckpoint(disk: DiskFacts, candidates: readonly PinFacts[
   return candidates.filter((pin) => progress(pin) >= NEARLY_DUE);
 }
 
-/** Until a checkpoint has looked at it, growth may only be a file that was copied up. */
+/**
+ * Unsaved growth counts only up to a limit, since it may be a copied-up file that needs no room.
+ */
 function neededBytes(disk: DiskFacts, pin: PinFacts): number {
   const unsaved = Math.min(
     pin.unsavedBytes,
@@ -59,7 +63,10 @@ function neededBytes(disk: DiskFacts, pin: PinFacts): number {
   return pin.diskBytes - pin.reserveBytes + pin.mergeBytes + unsaved;
 }
 
-/** From 0 on: what the pins need in order to be written back, of the room that they could have. */
+/**
+ * The room that the pins need in order to be written back, as a share of what they could have. It
+ * can exceed 1.
+ */
 export function diskFullness(disk: DiskFacts): number {
   const roomBytes = disk.freeBytes + sum(disk.pins.map(({ diskBytes }) => diskBytes));
   return sum(disk.pins.map((pin) => neededBytes(disk, pin))) / Math.max(roomBytes, 1);

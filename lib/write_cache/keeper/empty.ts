@@ -24,7 +24,10 @@ export interface Emptied extends Results {
   warnings: string[];
 }
 
-/** Whoever waited for the write-back goes in as it ends, and most often leaves again soon. */
+/**
+ * Programs that waited for the write-back enter the directory as it ends, and most leave within
+ * seconds.
+ */
 const BUSY = { tries: 4, pauseMs: 1000 };
 const TOO_SOON = "it filled again so soon that a pin would only keep restarting its services";
 
@@ -41,7 +44,7 @@ export async function emptyPin(context: Context, step: EmptyStep): Promise<Empti
   const areaBytes = readAreaSpace(locations)!.totalBytes;
 
   const reopened = filesBeingWritten(record.path);
-  // If a parent of one was renamed, it stays an exception, and so does a new one in its old place.
+  // An exception whose parent was renamed stays one, and so does a new directory at its old path.
   const exceptions = [...record.except ?? []];
 
   const writeBack = (): Outcome => {

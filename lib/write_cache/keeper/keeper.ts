@@ -26,13 +26,16 @@ import { continueLockHolder, notePid } from "../store/context.ts";
 import { ramPaths, readAreaSpace } from "../store/ram_area.ts";
 import { areaPath, refuseOtherLayout } from "../store/ram_layout.ts";
 import { isShutDown, watchForDesertion } from "./deserted.ts";
-import { Pace } from "./pace.ts";
+import { WriterPace } from "./pace.ts";
 import { removeRescuedExecutable } from "./rescued_executable.ts";
 import { saveEverything } from "./save_everything.ts";
 import { Schedule } from "./schedule.ts";
 import { Spiller, WORST_BYTES_PER_MS } from "./spiller.ts";
 
-/** Ahead of ordinary programs, as its children are: they may be keeping writers waiting. */
+/**
+ * The keeper and its children run ahead of ordinary programs, since writers may be waiting for
+ * them.
+ */
 const NICE = -10;
 /** How long the keeper waits between two looks at its pins. */
 const PAUSE_MS = {
@@ -46,11 +49,11 @@ const PAUSE_MS = {
   forCollecting: 200,
   longest: 1000,
 };
-/** The disk may fill, and settings change, with nothing written to a pin. */
+/** Reviews come at least this often, since the disk can fill while nothing is written to a pin. */
 const REVIEW_MS = 10_000;
 /** A review is also due once the pins have taken this share of the room that was left at the last. */
 const REVIEW_GROWTH = 1 / 16;
-/** Most freezes are over sooner, and so cost no search of all threads. */
+/** A longer freeze makes the keeper search all threads for the cause. Most freezes end sooner. */
 const OVERDUE_FREEZE_MS = 200;
 /** The trace's buffer holds a few thousand writes for each processor. */
 const DRAIN_MS = 900;
@@ -60,7 +63,7 @@ class Keeper {
   readonly #schedule: Schedule;
   readonly #collector = new IdleCollector();
   readonly #brakes = new Map<string, Brake>();
-  #paces = new Map<string, Pace>();
+  #paces = new Map<string, WriterPace>();
   #ids: string[] = [];
   #uses: RamDiskUse[] = [];
   #lastReview = { dueAtMs: 0, state: "", dataBytes: 0, roomBytes: 0 };
@@ -128,14 +131,14 @@ class Keeper {
     this.#applyBrakes(this.#spiller.waiting);
     this.#spiller.startBatches();
     this.#uses = measureRamDisks(this.locations).filter(({ id }) => ids.includes(id));
-    const waiting = this.#spiller.waiting.union(this.#paced());
+    const waiting = this.#spiller.waiting.union(this.#pinsTooFastToEmpty());
     this.#applyBrakes(waiting);
     const isFrozen = this.#tendFreezes();
-    if (!this.#isRacing()) ignoring(Failure, () => this.#reviewIfDue());
+    if (!this.#isWriterNearLimit()) ignoring(Failure, () => this.#reviewIfDue());
     this.#releaseBrakes(waiting);
     if (waiting.size > 0 && waiting.isSubsetOf(this.#brakes)) return PAUSE_MS.braked;
     if (this.#paces.size > 0) return PAUSE_MS.shortest;
-    // Half of it, because a pin is emptied before it is full.
+    // Only half of the free room counts, because a pin is emptied before it is full.
     const fillMs = Math.min(
       ...this.#uses.map(({ freeBytes }) => freeBytes / 2 / WORST_BYTES_PER_MS),
     );
@@ -153,7 +156,7 @@ class Keeper {
    * Whether a writer could reach the end of the RAM area during slow work, such as a review. That work
    * then waits, but not for long, since such a writer is soon frozen.
    */
-  #isRacing(): boolean {
+  #isWriterNearLimit(): boolean {
     const { isGrowing, fillMs, waiting } = this.#spiller;
     return isGrowing && fillMs < PAUSE_MS.longest && waiting.size === 0 && this.#brakes.size === 0;
   }
@@ -181,7 +184,7 @@ class Keeper {
       work.then(() => this.#wakeUp.resolve());
     }
     do {
-      if (!this.#isRacing()) this.#drainIfDue(); // overwriting a file shows in no look
+      if (!this.#isWriterNearLimit()) this.#drainIfDue(); // overwriting a file shows in no look
       if (await within(pauseMs, this.#wakeUp.promise)) break;
     } while (performance.now() < endMs && look() === before);
     this.#wakeUp.resolve(); // or the promises that wait for it would pile up
@@ -200,9 +203,9 @@ class Keeper {
   }
 
   /** The pins that are to be emptied, and whose writers are too fast for that. */
-  #paced(): Set<string> {
+  #pinsTooFastToEmpty(): Set<string> {
     const filling = this.#uses.filter((use) => this.#schedule.isAwaitingEmptying(use));
-    this.#paces = new Map(filling.map(({ id }) => [id, this.#paces.get(id) ?? new Pace()]));
+    this.#paces = new Map(filling.map(({ id }) => [id, this.#paces.get(id) ?? new WriterPace()]));
     const tooFast = filling.filter(({ id, dataBytes, freeBytes }) =>
       this.#paces.get(id)!.mustWait(performance.now(), dataBytes, freeBytes)
     );
@@ -233,7 +236,7 @@ class Keeper {
     const overdue = nowMs - (this.#frozenSinceMs ?? nowMs) >= OVERDUE_FREEZE_MS ? frozen : [];
     if (overdue.length > 0) this.#frozenSinceMs = nowMs;
     for (const id of overdue) continueLockHolder(this.locations, id);
-    // A brake that has taken hold waits for no splice.
+    // Only a freeze that is still taking hold can be held up by a splice.
     const waiting = overdue.filter((id) =>
       !this.#brakes.get(id)?.isOn || this.#brakes.get(id)!.freezing
     );
@@ -290,10 +293,11 @@ export async function runKeeper(locations: Locations, disk: string): Promise<num
     for (const id of pinsByDisk(locations).get(disk) ?? []) stopTracing(locations, id);
     Deno.exit(EXIT.done);
   });
-  // A pin that was made as we were leaving has seen the lock, and counts on us.
+  // A pin that was made while the keeper was leaving has seen its lock, and started no other
+  // keeper.
   while (pinsByDisk(locations).has(disk)) {
     using lock = open(keeperLockPath(locations, disk), O.RDWR | O.CREAT);
-    // Whoever asks whether we run, or stands in for us, shares the lock for a moment.
+    // `keeperIsRunning` and limit_and_thaw.sh each share the lock for a moment.
     for (; !lock.tryLock("exclusive"); await sleep(10)) {
       if (keeperIsRunning(locations, disk)) return EXIT.done;
     }

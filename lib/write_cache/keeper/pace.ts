@@ -5,7 +5,7 @@ const HORIZON_MS = 60_000;
 /** A service that is told to stop must get its turn long before systemd gives up on it. */
 const LONGEST_WAIT_MS = 5000;
 
-export class Pace {
+export class WriterPace {
   #dataBytes: number | undefined;
   #waitsUntilMs = 0;
 
@@ -14,7 +14,7 @@ export class Pace {
     const growth = Math.max(dataBytes - (this.#dataBytes ?? dataBytes), 0);
     this.#dataBytes = dataBytes;
     const owedMs = growth / Math.max(freeBytes, 1) * HORIZON_MS;
-    // Time in which they wrote less than they might counts for them, up to the longest wait.
+    // Writers get credit for time in which they wrote less than allowed, up to the longest wait.
     const fromMs = Math.max(this.#waitsUntilMs, nowMs - LONGEST_WAIT_MS);
     this.#waitsUntilMs = Math.min(fromMs + owedMs, nowMs + LONGEST_WAIT_MS);
     return nowMs < this.#waitsUntilMs;

@@ -1,4 +1,5 @@
-// Carrying out one step of the write cache. It blocks its thread, so see ./pin_task_process.ts.
+// Carrying out one step of the write cache. A step blocks its thread, so ./pin_task_process.ts runs
+// it in a child.
 import { EXIT, Failure } from "../../base/errors.ts";
 import { quote } from "../../base/escape.ts";
 import { overlaps, type Path } from "../../base/path.ts";
@@ -86,8 +87,12 @@ function affectedPaths({ step, locations }: PinTask): Path[] {
     .map(({ path }) => path);
 }
 
-async function runWhileSuspended(task: PinTask, onProgress: () => void): Promise<TaskResult> {
-  const { locations, step } = task;
+export async function performTask(task: PinTask, onProgress: () => void): Promise<TaskResult> {
+  const { locations, step, previous } = task;
+  const path = step.action === "sync" ? undefined : step.path;
+  if (path !== undefined && areAllStillUsing(path, previous?.users ?? [])) {
+    return { news: [], warnings: [], failure: previous };
+  }
   await using _suspended = await suspendPaths(locations, affectedPaths(task));
   try {
     return await runStep({ locations, onProgress }, task);
@@ -95,15 +100,6 @@ async function runWhileSuspended(task: PinTask, onProgress: () => void): Promise
     if (!(error instanceof Failure)) throw error;
     return summarize({ outcomes: [], failures: [error] }, step);
   }
-}
-
-export async function performTask(task: PinTask, onProgress: () => void): Promise<TaskResult> {
-  const { step, previous } = task;
-  const path = step.action === "sync" ? undefined : step.path;
-  if (path !== undefined && areAllStillUsing(path, previous?.users ?? [])) {
-    return { news: [], warnings: [], failure: previous };
-  }
-  return await runWhileSuspended(task, onProgress);
 }
 
 /** The child's side of ./pin_task_process.ts. */

@@ -16,7 +16,7 @@ export const PIN_TASK: Job = { name: "pin-task", title: "its process", revision:
 const EXTRA_TIME_SECONDS = 120;
 const FLUSH_WATCH_MS = 2000;
 
-/** For a unit that is starting or stopping. */
+/** Keeps systemd from timing out a unit that is starting or stopping. */
 export function askForMoreTime(): void {
   notify(`EXTEND_TIMEOUT_USEC=${EXTRA_TIME_SECONDS * 1e6}`);
 }

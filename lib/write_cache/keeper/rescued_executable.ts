@@ -8,7 +8,7 @@ import { open } from "../../linux/fd.ts";
 import { exists, removeFile, rename } from "../../linux/files/fs.ts";
 import { type Argv, OWN_EXECUTABLE, run, selfCommand } from "../../linux/process/process.ts";
 
-/** A copy that was there before may be of another release. */
+/** Each process makes its own copy, since one that was there before may be of another release. */
 let hasRescued = false;
 
 function rescuedPath({ stateDirectory }: Locations): Path {

@@ -2,8 +2,11 @@ import { Backoff } from "../../base/backoff.ts";
 import type { Path } from "../../base/path.ts";
 import type { Step, StepFailure } from "./steps.ts";
 
+/** A passing cause is gone within seconds, and a lasting one should cost few tries a day. */
 const FIRST_WAIT_MS = 5000;
 const LONGEST_WAIT_MS = 600_000;
+/** The share of a wait that stays when its users have gone, since others may come and go quickly. */
+const WAIT_ONCE_FREE = 1 / 16;
 
 interface Wait extends StepFailure {
   action: Step["action"];
@@ -13,6 +16,11 @@ interface Wait extends StepFailure {
 }
 
 type Key = Pick<Step, "action" | "path">;
+
+/** The clock of all retries. It is never set, and unlike the meter's it runs during a pin or unpin. */
+export function nowSeconds(): number {
+  return performance.now() / 1000;
+}
 
 function keyOf({ action, path }: Key): string {
   return `${action} ${path ?? ""}`;
@@ -57,8 +65,7 @@ export class Retries {
     for (const [key, wait] of this.#waits) {
       if (now - wait.failedAt > 2 * LONGEST_WAIT_MS / 1000) this.#waits.delete(key);
       else if (wait.users?.length && !wait.users.some(isAlive)) {
-        // Users that come and go in quick succession must not cost a try every moment.
-        wait.backoff.shorten(1 / 16);
+        wait.backoff.shorten(WAIT_ONCE_FREE);
         wait.users = [];
       }
     }

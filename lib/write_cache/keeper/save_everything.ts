@@ -15,7 +15,9 @@ async function mayBeShutdown(): Promise<boolean> {
   return !systemdIsRunning() || !sharesMountsWithInit() || await machineIsStopping();
 }
 
-/** Without `ids`, every pin. It needs no config. Returns whether none of them is left. */
+/**
+ * Unpins the pins in `ids`, or else all, without reading the config. Returns whether none is left.
+ */
 export async function writeBackAll(locations: Locations, ids?: string[]): Promise<boolean> {
   const isShutdown = await mayBeShutdown();
   const step = { action: "unpin", ids, why: "the write cache is stopping", isShutdown } as const;

@@ -25,7 +25,7 @@ import {
   pinsToEmpty,
 } from "./duties.ts";
 import { askForMoreTime, runPinTask } from "./pin_task_process.ts";
-import { Retries } from "./retries.ts";
+import { nowSeconds, Retries } from "./retries.ts";
 import { resolveSettings, type Settings, syncIntervalOf } from "./settings.ts";
 
 /** Services are restarted for one pin no more often than this: six hours, at the default interval. */
@@ -35,9 +35,15 @@ const LONGEST_EMPTYING_WAIT_SECONDS = 60;
 /** How soon to look again at a pin that is due, and that another process is working on. */
 const LOCKED_WAIT_SECONDS = 1;
 
-/** Its users may be the same and yet not the cause, so a busy pin gets a real try this often. */
+/**
+ * A busy pin gets a real try this often even if its users are the same, since they may not be the
+ * cause.
+ */
 const REAL_TRY_SECONDS = 300;
-/** After services were restarted in vain, as for a merge that had no room. */
+/**
+ * The wait before another restart, after services were restarted in vain, as for a merge that had
+ * no room.
+ */
 const VAIN_RESTART_WAIT_MS = { first: 600_000, longest: 6 * 3600_000 };
 
 interface EmptyingHistory {
@@ -46,22 +52,18 @@ interface EmptyingHistory {
   vainRestarts: Backoff;
 }
 
-function nowSeconds(): number {
-  return performance.now() / 1000;
-}
-
 export class Schedule {
   readonly tasks = new Map<"sync" | "empty", Promise<void>>();
   emptyingId: string | undefined;
   /** While a pin is merged onto a tight disk, no other may take the room that it counts on. */
   needsTheDisk = false;
-  /** When `review` is needed at the latest, and after how much growth. */
+  /** When `review` is needed at the latest. */
   dueInSeconds = 0;
   configFile: Path | undefined;
   freeBytes = Infinity;
   readonly #retries = new Retries();
   #settings: Settings | undefined;
-  /** By id: its size when we first saw its last checkpoint. */
+  /** By pin id: the size that the pin had when the keeper first saw its last checkpoint. */
   #saved = new Map<string, { atBootSeconds?: number; dataBytes: number }>();
   readonly #emptyings = new Map<Path, EmptyingHistory>();
   /** By id, as of the last review: whether an emptying is about to keep it from filling. */

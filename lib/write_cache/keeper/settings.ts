@@ -6,10 +6,10 @@ import { readMounts } from "../../linux/mounts/mount_table.ts";
 import { isRemote } from "../../linux/mounts/remote.ts";
 import { resolveTrusted } from "../checks/eligibility.ts";
 
-/** With canonical paths. */
+/** The write cache's settings, with canonical paths. */
 export interface Settings extends Omit<Config["write_cache"], "pinned_paths"> {
   pinned_paths: Path[];
-  /** The same, each with the settings of its own. */
+  /** The entries of `pinned_paths`, each with its own settings. */
   pinEntries: PinnedPath[];
 }
 
@@ -21,7 +21,7 @@ export function syncIntervalOf(settings: Settings, pin: Path): number {
   return entryOf(settings, pin)?.sync_interval_seconds ?? settings.sync_interval_seconds;
 }
 
-/** As it is spelled, if it cannot be resolved: `pin` then tells why. */
+/** A path that cannot be resolved is returned as it is spelled, and `pin` then tells why. */
 export function resolveEntry(path: Path): Path {
   // A server may be gone, and the next checkpoint must not wait for it.
   const mounts = readMounts().filter((mount) => !isPinMount(mount));

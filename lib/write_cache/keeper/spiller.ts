@@ -13,8 +13,13 @@ import { SpillingPin } from "./spilling_pin.ts";
  * for what that freeze writes: first to the journal, and then to its place.
  */
 const MARGIN = { share: 1 / 5, leastBytes: 8 * MiB + 2 * JOURNAL_BYTES, mostShare: 7 / 8 };
-/** The margin has that much for so many pins: one may be held at its peak by a disk that hangs. */
+/**
+ * The least margin is kept for up to so many pins, since a disk that hangs may hold one at its
+ * peak.
+ */
 const FAST_WRITERS = 2;
+/** The keeper looks again before a writer can pass this share of the room, to have time to freeze. */
+const SHARE_TO_WATCH = 0.9;
 /** More than a writer gets through the journal and the compressor. */
 export const WORST_BYTES_PER_MS: number = 500 * KiB;
 /** Less than this from one look to the next is a trickle, which can wait for the keeper. */
@@ -38,7 +43,7 @@ export class Spiller {
   waiting = new Set<string>();
   /** How soon the fastest writer could reach the end of the area. */
   fillMs = Infinity;
-  /** Whether a writer is on its way there. */
+  /** Whether the pins' RAM has grown by more than a trickle since the last look. */
   isGrowing = false;
   #isOverrun = false;
   #poolBytes = 0;
@@ -46,7 +51,10 @@ export class Spiller {
 
   constructor(readonly locations: Locations) {}
 
-  /** A freeze cannot stop a write that is under way, and older kernels copy a file up in one. */
+  /**
+   * Whether spilling keeps the pin within the area. It may not: a freeze cannot stop a write that
+   * is under way, and older kernels copy a whole file up in one write.
+   */
   spills(id: string): boolean {
     return !this.#isOverrun && !this.pins.get(id)?.isStuck;
   }
@@ -75,7 +83,9 @@ export class Spiller {
     this.isGrowing = sum(pools) - this.#poolBytes > LEAST_GROWTH_BYTES;
     this.#poolBytes = sum(pools);
     const hasBacking = all.some(({ pin, hasBacking }) => pin && hasBacking);
-    this.fillMs = hasBacking ? (roomBytes * 0.9 - sum(pools)) / WORST_BYTES_PER_MS : Infinity;
+    this.fillMs = hasBacking
+      ? (roomBytes * SHARE_TO_WATCH - sum(pools)) / WORST_BYTES_PER_MS
+      : Infinity;
     this.#isOverrun = sum(pools) > roomBytes + emergencyBytes();
   }
 
@@ -84,7 +94,10 @@ export class Spiller {
     for (const id of this.waiting) this.pins.get(id)!.startBatch(this.#batchBytes);
   }
 
-  /** It also removes the devices that have outlived their pin, because something had them open. */
+  /**
+   * Follows the list of pins, and removes each zram device that outlived its pin because something
+   * had it open.
+   */
   #follow(ownIds: readonly string[]): void {
     for (const id of ownIds) {
       const zram = this.pins.has(id) ? undefined : zramOf(this.locations, id);

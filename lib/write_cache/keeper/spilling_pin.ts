@@ -11,12 +11,12 @@ import { readDiskUse, spillCapacity } from "../ram_disk/limits.ts";
 import { noteWriteError } from "../ram_disk/write_errors.ts";
 import { type RamPaths, ramPaths } from "../store/ram_area.ts";
 
-/** After a batch that moved nothing. */
+/** The wait after a batch that moved nothing, so that a full disk is not tried without a pause. */
 const RETRY_MS = 2000;
 
 export class SpillingPin {
   use: ZramUse;
-  /** The one that is under way. */
+  /** The batch that is under way. */
   batch: Promise<void> | undefined;
   readonly #paths: RamPaths;
   #retryAtMs: number | undefined;
@@ -26,7 +26,7 @@ export class SpillingPin {
     this.use = zram.read();
   }
 
-  /** Its disk is full, or fails. Its writers get a limit instead of a wait. */
+  /** Whether the pin's disk is full or failing. Its writers then get a limit instead of a wait. */
   get isStuck(): boolean {
     return this.#retryAtMs !== undefined;
   }
@@ -35,7 +35,7 @@ export class SpillingPin {
     return this.use.hasBacking && performance.now() >= (this.#retryAtMs ?? 0);
   }
 
-  /** For when it has no more need to spill. */
+  /** Called when the pin no longer needs to spill. */
   forgetFailure(): void {
     this.#retryAtMs = undefined;
   }

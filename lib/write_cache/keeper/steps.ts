@@ -17,9 +17,9 @@ export interface EmptyStep {
   id: string;
   path: Path;
   why: string;
-  /** The services that keep it busy. */
+  /** Whether the services that keep the pin busy may be restarted. */
   mayRestart: boolean;
-  /** If they have to be restarted again, the directory is left on the disk. */
+  /** If so, and the services have to be restarted again, the directory is left on the disk. */
   wasRestartedLately: boolean;
 }
 
@@ -35,9 +35,11 @@ export interface PinStep {
 
 export interface StepFailure {
   message: string;
-  /** If it is only busy: the processes that were seen using the directory. */
+  /**
+   * If the step failed only because the directory was busy: the processes that were seen using it.
+   */
   users?: number[];
-  /** Of an emptying: as in its step. */
+  /** For an emptying: whether that try was allowed to restart services. */
   mayRestart?: boolean;
 }
 

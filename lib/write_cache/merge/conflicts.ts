@@ -15,7 +15,7 @@ import { flushDisk } from "../store/disk.ts";
 import { keepCopyAs, keepFile, keepNames } from "../store/kept.ts";
 import { child } from "../store/snapshot.ts";
 
-interface Keeping {
+interface KeptStore {
   store: Fd;
   tick: Tick;
 }
@@ -24,7 +24,7 @@ interface Keeping {
  * Copies aside a file that is about to be written to. The change is most likely an earlier attempt's
  * half-done work, which must not take the room that finishes it. So a large file is only named.
  */
-export function keepDiskVersion({ store, tick }: Keeping, file: Fd, path: Path): void {
+export function keepDiskVersion({ store, tick }: KeptStore, file: Fd, path: Path): void {
   const fits = fstat(file).allocatedBytes < diskSpace(store.procPath).freeBytes / 2;
   if (fits) keepCopyAs(store, "disk", file, path, tick);
   else keepNames(store, "rebuilt", [path]);
@@ -36,7 +36,7 @@ export function keepDiskVersion({ store, tick }: Keeping, file: Fd, path: Path):
  * to be expendable, and is moved to the kept directory otherwise.
  */
 export function freeName(
-  keeping: Keeping,
+  keeping: KeptStore,
   parent: Fd,
   name: Path,
   path: Path,

@@ -62,7 +62,7 @@ export function setAside(merge: Merge, saved: SavedState): void {
   else markBegun(merge);
 }
 
-/** The rest of a plan is large, and the merge reads it again. */
+/** Keeps only two fields of the plan, since the rest is large and the merge reads it again. */
 export function summaryOfPlan(record: PinRecord, store: Fd): ReturnType<PinKind["readPlan"]> {
   const plan = kindOf(record).readPlan(store);
   return plan && { aside: plan.aside, ignoresLog: plan.ignoresLog };

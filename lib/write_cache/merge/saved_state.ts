@@ -11,7 +11,7 @@ import { FRAME } from "../store/log_format.ts";
 import { readRows, type RowSink, rowSink, writeRows } from "../store/row_file.ts";
 import type { Entry, Node, Snapshot } from "../store/snapshot.ts";
 
-export const PLAN_FILE = "merge.plan" as Path;
+const PLAN_FILE = "merge.plan" as Path;
 /** An overlay's plan in formats 1 and 2. */
 export const JSON_PLAN_FILE = "merge.json" as Path;
 /** The directory in the store where files wait for their place. */

@@ -1,5 +1,5 @@
 // What comes before and after a merge: room in the store, the end of the record, and the store's removal.
-import { Failure } from "../../base/errors.ts";
+import { Failure, ignoring } from "../../base/errors.ts";
 import { join } from "../../base/path.ts";
 import type { Fd } from "../../linux/fd.ts";
 import { setTimes } from "../../linux/files/attributes.ts";
@@ -30,12 +30,10 @@ export function makeRoomForMerge(store: Fd): void {
 
 /** Tidies up after an error. A second error here is dropped, since the first is the one to tell. */
 export function cancelMerge(store: Fd): void {
-  try {
+  ignoring(Failure, () => {
     makeRoomForMerge(store);
     reserveSpace(store);
-  } catch (error) {
-    if (!(error instanceof Failure)) throw error;
-  }
+  });
 }
 
 export function timesOf(directory: Fd): [string, string] {
@@ -77,7 +75,7 @@ export function removeStore(
       );
     }
   }
-  // By name, which a user may have pointed elsewhere: so only if it is empty.
+  // A user may have put another directory under this name, so it is removed only if it is empty.
   unless(
     ["ENOENT", "ENOTDIR", "ENOTEMPTY", "EBUSY"],
     () => removeDirectoryAt(home, record.storeName),

@@ -35,29 +35,20 @@ class Claim implements Disposable {
   }
 }
 
-/** For a checkpoint, which freezes a few times. */
-export class Freezer {
-  readonly #paths: RamPaths;
-
-  constructor(locations: Locations, id: string) {
-    this.#paths = ramPaths(locations, id);
+/** For a checkpoint. `read` must not write to the pin, and our own output may lead there. */
+export function whileFrozen(paths: RamPaths, read: () => void): void {
+  using claim = new Claim(paths);
+  // The freeze writes out all that is dirty, so do most of that while nobody waits.
+  for (let pass = 0; pass < 2; pass++) flushRamDisk(paths, claim.layers);
+  claim.layers.lock("shared");
+  {
+    using note = claim.openNote();
+    note.lock("exclusive");
+    freeze(claim.layers);
   }
-
-  /** `read` must not write to the pin, which our own output may lead to. */
-  whileFrozen(read: () => void): void {
-    using claim = new Claim(this.#paths);
-    // The freeze writes out all that is dirty, so do most of that while nobody waits.
-    for (let pass = 0; pass < 2; pass++) flushRamDisk(this.#paths, claim.layers);
-    claim.layers.lock("shared");
-    {
-      using note = claim.openNote();
-      note.lock("exclusive");
-      freeze(claim.layers);
-    }
-    read();
-    if (freeze(claim.layers)) {
-      throw new Failure("another program thawed it while it was being read");
-    }
+  read();
+  if (freeze(claim.layers)) {
+    throw new Failure("another program thawed it while it was being read");
   }
 }
 
@@ -74,7 +65,10 @@ export class Brake {
     return this.#claim !== undefined;
   }
 
-  /** To be repeated while it is wanted: it does nothing while another process is freezing. */
+  /**
+   * The keeper repeats this while it wants the brake, since it does nothing while another process
+   * is freezing.
+   */
   set(isWanted: boolean): void {
     // Whoever is the last to let go of a filesystem unmounts it, and so writes to it. That could be us.
     this.#isWanted = isWanted && ![this.paths.leaving, this.paths.directLoop].some(exists);
@@ -104,7 +98,7 @@ export class Brake {
   }
 }
 
-/** Whoever has frozen it. */
+/** Thaws a RAM disk, whichever process has frozen it. */
 export function thawRamDisk({ layers }: RamPaths): void {
   using root = isMountPoint(layers) ? open(layers, AS_DIRECTORY) : undefined;
   if (root) thaw(root);

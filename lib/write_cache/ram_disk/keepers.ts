@@ -38,7 +38,7 @@ export function pinsByDisk(locations: Locations): Map<string, string[]> {
   return groups;
 }
 
-/** The keeper holds it, and writes its process id there. */
+/** The keeper holds a lock on this file, and writes its process id there. */
 export function keeperLockPath({ runtimeDirectory }: Locations, disk: string): Path {
   return join(runtimeDirectory, `keeper.${disk}.lock`);
 }
@@ -68,7 +68,7 @@ export function sharedConfigFile(locations: Locations): Path | undefined {
   return unless(["ENOENT"], () => pathFromBytes(readFile(configNote(locations))));
 }
 
-/** It returns at once. Of two that start for one disk, the second ends by itself. */
+/** Does not wait for the keeper. If two keepers start for one disk, the second ends by itself. */
 export function startKeeper(locations: Locations, disk: string): void {
   const { runtimeDirectory, stateDirectory } = locations;
   const places = ["--runtime-dir", toText(runtimeDirectory), "--state-dir", toText(stateDirectory)];

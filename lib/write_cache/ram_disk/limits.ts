@@ -27,7 +27,10 @@ const DISK_SHARE = 2 / 5;
 /** Spilling leaves this much of a disk to others. */
 const DISK_MARGIN_BYTES = 32 * MiB;
 
-/** A disk that is filling lowers a pin's limit only this near to its data, so it is emptied in time. */
+/**
+ * When its disk fills, a pin's limit is lowered only until the pin is this full, which leaves time
+ * to empty it.
+ */
 const FULLNESS_AT_LOWERED_LIMIT = 0.8;
 
 /** This share of the machine's RAM is enough for a fast writer to outlast a restart of the keeper. */

@@ -38,9 +38,11 @@ export interface FoundStore {
 }
 
 interface ComparedCopy extends DiskCopy {
-  /** It holds something that the pin did not begin with. */
+  /** Whether the copy holds something that the pin did not begin with. */
   hasOthers: boolean;
-  /** What the pin's exceptions hold. That was never pinned, so it is right however it is. */
+  /**
+   * What the pin's exceptions hold. Those files were never pinned, so any state of them is right.
+   */
   excepted: DiskList["entries"];
 }
 

@@ -41,7 +41,7 @@ export class NewTree {
 
   constructor(readonly store: Fd, readonly diskCopy: DiskCopy, readonly tick: Tick) {}
 
-  /** Returns false if the disk copy lacks what that takes. */
+  /** Adds one entry. Returns false if the disk copy lacks the file that the entry is made from. */
   add({ path, node, source }: Wanted): boolean {
     this.tick();
     const { top, intact } = this.diskCopy;
@@ -71,7 +71,7 @@ export class NewTree {
     else this.#make(path, describePlainly(stat, readXattrs(original)));
   }
 
-  /** It starts as a copy, since the original may have a name in some other backup too. */
+  /** A changed file starts as a copy, since the original may be hard-linked into another backup. */
   #addChanged(path: Path, node: Node, original: Fd | undefined): void {
     const firstPath = this.#firstPaths.get(node.inode);
     if (firstPath !== undefined) {
@@ -100,7 +100,7 @@ export class NewTree {
     }
   }
 
-  /** Those that differ from the disk copy, and all directories. */
+  /** The entries that differ from the disk copy, and all directories. */
   get entries(): Iterable<Entry> {
     return entriesIn(this.#made);
   }

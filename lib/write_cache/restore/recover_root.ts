@@ -39,15 +39,15 @@ import { ForeignRoot } from "./foreign_root.ts";
 
 interface Job {
   root: ForeignRoot;
-  /** Its runtime directory is an empty one, and its state directory is the root's. */
+  /** The context has an empty runtime directory, and the root's state directory. */
   context: Context;
-  /** Those in the root's state directory. */
+  /** The records in the root's state directory. */
   records: readonly PinRecord[];
-  /** Those of this machine. */
+  /** This machine's own directories. */
   ownLocations: Locations;
   /** Whether the root's state directory is this machine's. */
   hasOwnState: boolean;
-  /** All that the root had at the start. */
+  /** All the stores that the root had at the start. */
   stores: readonly Path[];
 }
 
@@ -71,7 +71,7 @@ function refuseSpecialFiles(store: Fd): void {
 }
 
 /** The pin's path from its store's home. It is empty if the store is inside the pin. */
-function placeOf({ path, home }: PinRecord): Path {
+function pathFromHome({ path, home }: PinRecord): Path {
   if (path !== normalize(path) || !isWithin(path, home) || home !== normalize(home)) {
     throw new Failure(
       `the pin ${quote(path)} does not lie in ${quote(home)}, which holds its store`,
@@ -119,7 +119,10 @@ function refuseMounts({ mounts }: ForeignRoot, { home, store }: FoundStore, path
   throw new Failure(`something is mounted at ${quote(inTheWay.point)}. Unmount it, and try again`);
 }
 
-/** As that disk's own machine would at its next boot. Nothing runs on it, so there is no barrier. */
+/**
+ * Merges as the disk's own machine would at its next boot. No program runs on the disk, so there is
+ * no barrier.
+ */
 function mergeInPlace({ context }: Job, found: FoundStore, record: PinRecord, path: Path): Outcome {
   const home = new Fd(found.home.fd, record.home); // the disk's notes name things as its machine does
   using directory = findPinnedDirectory(home, record);
@@ -151,7 +154,7 @@ function recoverStore(job: Job, storePath: Path): Outcome {
         "store needs its own disk and its record: mount all of that system, and name its top",
     );
   }
-  const place = placeOf(record);
+  const place = pathFromHome(record);
   const path = normalize(join(home.path!, place));
   refuseMounts(root, found, path);
   if (canMerge) return mergeInPlace(job, found, record, path);

@@ -43,7 +43,8 @@ export function* wantedOfOverlay(snapshot: Snapshot, list: DiskList): Generator<
     return { path, node, source: source ?? null };
   };
 
-  // Of each directory: by its path in the pin, the one on the disk; and the other way round.
+  // `sources` leads from a directory's path in the pin to its path on the disk, and `places` leads
+  // back.
   const sources = new PackedMap<Path, Path>(textCodec());
   const places = new PackedMap<Path, Path>(textCodec());
   for (const { path, node } of snapshot.entries) {

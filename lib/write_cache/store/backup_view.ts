@@ -109,7 +109,10 @@ function mountDiskCopy(locations: Locations, record: PinRecord, store: Fd): void
   });
 }
 
-/** Makes whichever of the list and the mount is missing. A pin works without, so a failure is returned. */
+/**
+ * Makes the list and the mount where they are missing. A pin works without them, so a failure is
+ * returned and not thrown.
+ */
 export function showToBackups(
   locations: Locations,
   record: PinRecord,

@@ -11,7 +11,7 @@ import type { Node } from "./snapshot.ts";
 const ZEROS = new Uint8Array(CHUNK);
 const buffers = { from: new ChunkBuffer(), to: new ChunkBuffer() };
 
-/** Without `bytes`, a hole. They are valid only until the next one is made. */
+/** A write without `bytes` makes a hole. The bytes are valid only until the next write is made. */
 export interface Write {
   offset: number;
   length: number;
@@ -63,8 +63,8 @@ export function* differences(
   }
 }
 
-export function copyData(from: Fd, to: Fd, size: number, tick: Tick): void {
-  for (const write of differences(from, to, size, tick)) applyWrite(to, write);
+export function copyData(from: Fd, to: Fd, size: number, tick: Tick, distrust = false): void {
+  for (const write of differences(from, to, size, tick, distrust)) applyWrite(to, write);
 }
 
 /** Zeros are not written, so a file that had no holes gets its space back in this way. */

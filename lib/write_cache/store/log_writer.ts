@@ -40,7 +40,7 @@ export function hasLog(store: Fd, { id, bytes }: LogEnd): boolean {
 }
 
 /** The bytes of the log that a frame takes. */
-export interface Place {
+export interface FrameExtent {
   offset: number;
   length: number;
 }
@@ -55,7 +55,7 @@ export class LogWriter implements Disposable {
   #offset: number;
   #isCommitted = false;
 
-  /** Without `end` it begins a new log, which replaces the store's at the commit. */
+  /** Without `end` the writer begins a new log, which replaces the store's at the commit. */
   constructor(readonly store: Fd, readonly end: LogEnd | undefined) {
     this.#id = end?.id ?? randomName();
     this.#offset = end?.bytes ?? 0;
@@ -75,7 +75,7 @@ export class LogWriter implements Disposable {
     this.#write(new Uint8Array(nextPageAt(this.#offset) - this.#offset));
   }
 
-  #append(index: object, payload: Uint8Array = new Uint8Array(0)): Place {
+  #append(index: object, payload: Uint8Array = new Uint8Array(0)): FrameExtent {
     if (this.#offset === 0) {
       this.#write(Buffer.from(JSON.stringify({ version: LOG_VERSION, id: this.#id }) + "\n"));
       this.#pad();
@@ -90,12 +90,12 @@ export class LogWriter implements Disposable {
     return { offset, length: this.#offset - offset };
   }
 
-  appendPages(runs: Run[], pages: Uint8Array): Place {
+  appendPages(runs: Run[], pages: Uint8Array): FrameExtent {
     const payload = zstdCompressSync(pages);
     return this.#append({ runs, checksum: crc32(payload) }, payload);
   }
 
-  appendChanges(changes: Changes): Place {
+  appendChanges(changes: Changes): FrameExtent {
     return this.#append({ ...changes, continues: true });
   }
 

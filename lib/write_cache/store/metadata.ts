@@ -34,7 +34,7 @@ const ACL = { headerBytes: 4, entryBytes: 8, owningGroup: 4 };
 
 export const SET_ID = 0o6000;
 /** These flags forbid what the merge does, so they are set last. */
-export const PROTECTING: number = FLAG.immutable | FLAG.appendOnly;
+const PROTECTING = FLAG.immutable | FLAG.appendOnly;
 const NEVER_INHERITED = PROTECTING | FLAG.topDirectory;
 
 /** Told of what the disk cannot hold. The merge goes on without it. */
@@ -90,7 +90,7 @@ export function createNode(parent: Fd, name: Path, node: Node): void {
   else if (node.kind !== "whiteout") makeNodeAt(parent, name, node.kind, node.device ?? 0);
 }
 
-export function changeFlags(file: Fd, change: (flags: number) => number): void {
+function changeFlags(file: Fd, change: (flags: number) => number): void {
   using readable = open(file.procPath, O.RDONLY | O.NOATIME);
   setFlags(readable, change(readFlags(readable)));
 }

@@ -5,7 +5,7 @@ import { nextData } from "../../linux/files/extents.ts";
 import { fstat } from "../../linux/files/stat.ts";
 import { alignedBuffer } from "../../linux/libc.ts";
 
-/** Of the checkpoint format, whatever the machine's. */
+/** The page size of the checkpoint format, whatever the machine's page size is. */
 export const PAGE = 4 * KiB;
 export const CHUNK_PAGES = 64;
 export const CHUNK: number = CHUNK_PAGES * PAGE;

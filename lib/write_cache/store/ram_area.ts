@@ -157,7 +157,10 @@ export function readAreaSpace(locations: Locations): DiskSpace | undefined {
   return isMountPoint(path) ? unless(["ENOENT"], () => diskSpace(path)) : undefined;
 }
 
-/** Returns whether its size has changed. It stays if the tmpfs itself holds more than that. */
+/**
+ * Returns whether the area's size has changed. It does not if the tmpfs already holds more than
+ * `sizeBytes`.
+ */
 export function resizeArea(locations: Locations, sizeBytes: number): boolean {
   const present = readAreaSpace(locations)?.totalBytes;
   const size = roundedSize(sizeBytes);

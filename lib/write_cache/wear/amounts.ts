@@ -12,7 +12,8 @@ export const TURN_SECONDS = 5;
 const FLUSH_AS_BYTES = 128 * KiB;
 /** A shorter measurement says nothing of a day. */
 export const LEAST_SECONDS = 10;
-const MOST_NAMES = 4;
+/** How many writers and files are named for each directory: enough for one line of a report. */
+export const MOST_NAMES = 4;
 
 export const NO_WEAR: Readonly<Wear> = { bytes: 0, flushes: 0 };
 
@@ -47,7 +48,7 @@ export function heaviestFirst<T extends Wear>(items: Iterable<T>): T[] {
   return [...items].sort((a, b) => weightOf(b) - weightOf(a));
 }
 
-/** `a`, with `b` added to it. It keeps the path of `a`. */
+/** Adds up two directories' wear under the path of `a`. */
 export function combine(a: DirectoryWear, b: DirectoryWear): DirectoryWear {
   const writers = new Map([...a.writers, ...b.writers].map((writer) => [writer.name, writer]));
   return {

@@ -9,8 +9,14 @@ import type { FileEvent, RequestEvent, TraceBatch } from "../../linux/mounts/wri
 import type { Wear } from "../../protocol/wear.ts";
 import { NO_WEAR, plus, times, TURN_SECONDS } from "./amounts.ts";
 
-/** A claim halves with each turn. Metadata follows within 35 s, by when one is still above this. */
+/**
+ * A claim halves with each turn, and is dropped below this. That takes longer than the 35 s within
+ * which metadata is written.
+ */
 const LEAST_CLAIM = 2 ** -9;
+/**
+ * Threads that have ended are never reported, so the table of their work is cleared at this size.
+ */
 const MAX_THREADS = 1024;
 
 export interface Location {
@@ -21,14 +27,14 @@ export interface Location {
 
 export interface Charge extends Wear {
   syncs: number;
-  /** It is more than a share of the metadata. */
+  /** Whether the directory's own data or fsync was seen, and not only its share of the metadata. */
   isDirect: boolean;
 }
 
 export interface Devices {
   /** `device` is that of the request, if there has been one. */
   locate(file: FileEvent, device?: number): Location | undefined;
-  /** Whether a forced write costs it a flush. */
+  /** Whether a forced (FUA) write costs the device a flush. */
   flushesAfterForced(device: number): boolean;
 }
 
@@ -74,7 +80,10 @@ export class Attribution {
     return this.#charges;
   }
 
-  /** For when the metadata that follows is no longer that of those who wrote before. */
+  /**
+   * Called after a merge, when the metadata that follows is no longer caused by the earlier
+   * writers.
+   */
   forgetClaims(): void {
     this.#claims.clear();
   }

@@ -19,7 +19,7 @@ function detourOf({ root, filesystemOptions }: Mount): number {
   return filesystemOptions.includes(`subvol=${root}`) ? -root.length : root.length;
 }
 
-/** Those that can be written, and are in sight. */
+/** The filesystems on real disks that can be written, and that no other mount hides. */
 export function listFilesystems(mounts: readonly Mount[]): Filesystem[] {
   const writable = mounts.filter((mount) =>
     mount.source.startsWith("/") && !mount.options.includes("ro") && !isPinMount(mount) &&

@@ -10,7 +10,9 @@ import { plus } from "./amounts.ts";
 
 /** The spare days are for the wrong dates that a machine without a clock has as it boots. */
 const MOST = { disks: 8, days: 40, baselines: 64 };
-/** A baseline replaces an earlier one if it was measured for as long, or for this long. */
+/**
+ * A new baseline replaces an earlier one if it was measured for at least as long, or for this long.
+ */
 const LONG_ENOUGH_SECONDS = 3600;
 
 const amount = v.pipe(v.number(), v.finite(), v.minValue(0));

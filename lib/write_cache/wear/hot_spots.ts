@@ -24,7 +24,8 @@ export function hotSpots(
     if (isHot(unexplained) && isEligible(directory)) {
       spots = [...spots.filter((spot) => !isWithin(spot, directory)), directory];
     }
-    // Also if it cannot be pinned: that is no reason to pin more than it.
+    // The directory explains its parent's writes even if it cannot be pinned, or the parent would
+    // be pinned instead.
     const parent = dirname(directory);
     explained.set(parent, (explained.get(parent) ?? 0) + recent);
   }

@@ -6,7 +6,10 @@ import { combineAll, DAY_SECONDS, heaviestFirst, plus } from "./amounts.ts";
 
 const STRETCH_SECONDS = 900;
 const MAX_STRETCHES = DAY_SECONDS / STRETCH_SECONDS;
-/** For each disk: in the stretch that is being measured, and in one that is over or is handed out. */
+/**
+ * How many directories are kept apart for each disk: in the stretch that is being measured, and in
+ * a finished stretch or an answer.
+ */
 const MAX_DIRECTORIES = { open: 256, closed: 48 };
 /** An answer of the controller has to fit in one message. */
 const MAX_PATH_LENGTH = 256;
@@ -14,7 +17,7 @@ const MAX_PATH_LENGTH = 256;
 /** A time in which the same directories were pinned. */
 export interface Stretch {
   seconds: number;
-  /** The part of those in which ramcache was changing mounts, and no directory was measured. */
+  /** The part of `seconds` in which ramcache was changing mounts, and no directory was measured. */
   pausedSeconds: number;
   pins: readonly Path[];
   disks: DiskWear[];

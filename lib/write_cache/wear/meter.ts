@@ -11,7 +11,7 @@ import { TURN_SECONDS } from "./amounts.ts";
 import { disksHolding, listFilesystems } from "./filesystems.ts";
 import { addUp } from "./ledger.ts";
 import { NewData } from "./new_data.ts";
-import { Pace } from "./pace.ts";
+import { ReadingPace } from "./pace.ts";
 import { rateOf, Rates, type RateTotals } from "./rates.ts";
 import { Recorder } from "./recorder.ts";
 import { Turns } from "./turns.ts";
@@ -19,7 +19,7 @@ import { type WriteListener, WrittenFiles } from "./written_files.ts";
 
 /** From half a page of new data for each write, most pages are written once, and a pin saves none. */
 const BULK_BYTES_PER_WRITE = 2 * KiB;
-/** Timers fire a little early as well as late. */
+/** A period or a turn ends after this share of its time, since timers fire a little early too. */
 const NEARLY = 0.9;
 
 export interface MeterHost {
@@ -39,7 +39,7 @@ export class Meter implements Disposable {
 
   /** In bytes a second. */
   readonly #unflushedRates = new Rates();
-  /** Of writes and of unflushed data. They are added up at most once a period. */
+  /** The totals of writes and of unflushed data. They are added up at most once a period. */
   #totals: [RateTotals, RateTotals] | undefined;
   readonly #files = new WrittenFiles();
   readonly #turns = new Turns(this.#files, (directory) => this.#isOurs(directory));
@@ -63,7 +63,7 @@ export class Meter implements Disposable {
     },
   };
   #settings!: Settings;
-  #pace!: Pace;
+  #pace!: ReadingPace;
   #periodStartMs = performance.now();
   #turnStartMs = performance.now();
   #pause: { sinceMs: number; paths: Path[] } | undefined;
@@ -77,7 +77,7 @@ export class Meter implements Disposable {
     return this.#files.problem;
   }
 
-  /** Whether its writes are mostly of new data that nobody waits for. See ./new_data.ts. */
+  /** Whether a directory mostly takes new data that no program flushes. See ./new_data.ts. */
   isBulk(directory: Path): boolean {
     const [writes, bytes] = this.#totals ??= [this.rates.totals(), this.#unflushedRates.totals()];
     return rateOf(directory, bytes).average >
@@ -97,7 +97,7 @@ export class Meter implements Disposable {
     if (before === undefined) this.#turnStartMs = this.#periodStartMs = performance.now();
     this.#notePins(pins, settings.pinned_paths.filter((it) => !before?.pinned_paths.includes(it)));
 
-    const pace = new Pace(settings, visible.length > 0);
+    const pace = new ReadingPace(settings, visible.length > 0);
     if (this.#timer !== undefined && pace.hasLimitsOf(this.#pace)) return;
     clearTimeout(this.#timer);
     this.#pace = pace;

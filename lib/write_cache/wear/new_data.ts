@@ -16,16 +16,19 @@ import { SystemError } from "../../linux/libc.ts";
 /** How many files are looked at in one period. */
 const SAMPLE = { inAll: 64, perDirectory: 8 };
 const REMEMBERED = { files: 1024, ms: 600_000 };
-/** A file that is this young when it is first seen is new as a whole. */
+/**
+ * A file that is this young when it is first seen is new as a whole. The meter's longest pause is
+ * 15 s.
+ */
 const YOUNG_MS = 20_000;
-/** A few milliseconds of work. */
+/** Looking at so many ranges of one file takes a few milliseconds. */
 const MAX_RANGES = 1024;
 
 interface Seen {
   diskBytes: number;
   /** The most that this name has held: a file that is emptied and filled again is no new data. */
   mostDataBytes: number;
-  /** It has no gap before this offset, so new data can come only after it. */
+  /** The file has no gap before this offset, so new data can come only after it. */
   firstGap: number;
   atMs: number;
 }
@@ -67,7 +70,7 @@ export class NewData {
   noteWrite(directory: Path, name: Path): void {
     const files = this.#sample.get(directory) ?? new Map<Path, number>();
     if (!files.has(name)) {
-      // Each directory gets one, so that a crowded one cannot hide the others.
+      // Each directory gets at least one file, so that a crowded directory cannot hide the others.
       const room = this.#sampledFiles < SAMPLE.inAll ? SAMPLE.perDirectory : 1;
       if (files.size >= room) return;
       this.#sampledFiles++;

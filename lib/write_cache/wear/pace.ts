@@ -12,12 +12,15 @@ const READS_PER_THRESHOLD = 2.5;
 /** Even a threshold of 0 leaves figures worth showing. */
 const LEAST_THRESHOLD = 4;
 const SHORTEST_PAUSE_MS = 1;
-/** With no pin and no write. Waking once a second was measured to take the whole idle CPU budget. */
+/**
+ * The pause while there is no pin and no write. Waking once a second was measured to take the whole
+ * idle CPU budget.
+ */
 const IDLE_PAUSE_MS = 15_000;
 /** How often the moving averages move on. */
 const PERIOD_MS = { least: 50, most: 1000 };
 
-export class Pace {
+export class ReadingPace {
   readonly periodMs: number;
   pauseMs: number;
   readonly #shortestMs: number;
@@ -37,7 +40,7 @@ export class Pace {
     this.pauseMs = this.#shortestMs;
   }
 
-  hasLimitsOf(other: Pace): boolean {
+  hasLimitsOf(other: ReadingPace): boolean {
     return this.periodMs === other.periodMs && this.#shortestMs === other.#shortestMs &&
       this.#longestMs.idle === other.#longestMs.idle;
   }

@@ -2,7 +2,10 @@
 import { dirname, type Path, ROOT } from "../../base/path.ts";
 
 const MAX_DIRECTORIES = 1024;
-/** How much sooner the recent average forgets. It has settled by the time the other gets hot. */
+/**
+ * The recent average forgets this much sooner, so it has settled by the time the main average gets
+ * hot.
+ */
 const RECENT_SPEEDUP = 6;
 const NEGLIGIBLE_PER_SECOND = 0.001;
 

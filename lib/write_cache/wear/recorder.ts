@@ -31,10 +31,6 @@ export class Recorder {
     return this.file.value;
   }
 
-  disksOf(pin: Path): Path[] {
-    return this.#disksOfPins.get(pin) ?? [];
-  }
-
   /** Returns the pins that are new. */
   setPins(pins: readonly Path[]): Path[] {
     const added = pins.filter((pin) => !this.#disksOfPins.has(pin));
@@ -56,7 +52,9 @@ export class Recorder {
     const date = dateOf(Date.now() / 1000);
     for (const { disk, total, own } of disks) {
       const id = this.#idOf(disk);
-      const pins = [...this.#disksOfPins.keys()].filter((pin) => this.disksOf(pin).includes(disk));
+      const pins = [...this.#disksOfPins].flatMap(([pin, disks]) =>
+        disks.includes(disk) ? [pin] : []
+      );
       const spared = pins.flatMap((pin) => baselineOf(this.history, pin, id) ?? [])
         .map((baseline) => times(baseline, seconds / baseline.seconds));
       this.file.value = addToDay(this.history, id, {

@@ -42,7 +42,7 @@ function savingsOf(days: readonly DayWear[], unmeasuredPins: number): Savings | 
   };
 }
 
-/** It names no directory, and looks up none. */
+/** The report for any user. It names no directory, and looks none up. */
 export function publicReport(
   { measurement, history }: WearAnswer,
   pins: readonly Path[],

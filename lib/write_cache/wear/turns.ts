@@ -5,15 +5,12 @@ import { hasForcedWrites, takesFlushes } from "../../linux/mounts/disk_counters.
 import type { Mount } from "../../linux/mounts/mount_table.ts";
 import { type FileEvent, WriteTrace } from "../../linux/mounts/write_trace.ts";
 import type { DirectoryWear, DiskWear } from "../../protocol/wear.ts";
-import { combineAll, NO_WEAR, plus, TURN_SECONDS } from "./amounts.ts";
+import { combineAll, MOST_NAMES, NO_WEAR, plus, TURN_SECONDS } from "./amounts.ts";
 import { Attribution, type Charge, type Location } from "./attribution.ts";
 import { DiskReadings } from "./disk_readings.ts";
 import type { Filesystem } from "./filesystems.ts";
 import { Writers } from "./writers.ts";
 import type { Place, WrittenFiles } from "./written_files.ts";
-
-/** Of each directory, in each turn. */
-const MOST_NAMES = 4;
 
 interface Activity {
   filesystem: Filesystem;

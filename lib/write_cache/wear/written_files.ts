@@ -16,7 +16,7 @@ import type { Filesystem } from "./filesystems.ts";
 
 /** Beyond this many between two calls of `forgetPaths`, new directories are not looked up. */
 const MAX_LOOKUPS = 512;
-/** A few milliseconds of work. */
+/** Handling so many events takes a few milliseconds. */
 const MAX_EVENTS_PER_READ = 4096;
 /** A file's pages reach the disk within 35 s of the write, so only the latest inodes matter. */
 const MAX_INODES = 8192;
@@ -137,12 +137,15 @@ export class WrittenFiles implements Disposable {
     return path && { directory: dirname(path), filesystem };
   }
 
-  /** Directories get renamed. */
+  /** Called once a period, since a directory may have been renamed. */
   forgetPaths(): void {
     this.#paths.clear();
   }
 
-  /** Until the next `watch`. An event that waits to be read would keep its pin busy. */
+  /**
+   * Stops listening to the pins until the next `watch`, since an unread event would keep its pin
+   * busy.
+   */
   leavePins(): void {
     for (const group of this.#pinGroups.values()) {
       group.unmarkAll("filesystem");

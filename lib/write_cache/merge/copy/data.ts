@@ -9,7 +9,7 @@ import { type Fd, O, open } from "../../../linux/fd.ts";
 import { truncate } from "../../../linux/files/extents.ts";
 import { fstat } from "../../../linux/files/stat.ts";
 import type { Tick } from "../../store/context.ts";
-import { applyWrite, differences, finishData } from "../../store/file_data.ts";
+import { copyData, finishData } from "../../store/file_data.ts";
 import { openEntry } from "../../store/listing.ts";
 import { ramPaths } from "../../store/ram_area.ts";
 import type { Entry, Node, Rows } from "../../store/snapshot.ts";
@@ -52,9 +52,7 @@ function copyFiles(copy: Fd, arrivals: Arrivals, files: Iterable<Entry>, distrus
   for (const { path, node } of files) {
     using from = openEntry(copy, path, O.RDONLY | O.NOATIME);
     using to = arrivals.open(node, O.RDWR);
-    for (const write of differences(from, to, node.size, arrivals.place.tick, distrust)) {
-      applyWrite(to, write);
-    }
+    copyData(from, to, node.size, arrivals.place.tick, distrust);
     finishData(to, node);
   }
 }

@@ -34,7 +34,7 @@ import {
 export interface Steps extends Pick<MergePlan, "moved" | "expendable" | "superseded" | "deleted"> {
   /** By inode of the upper layer: the inode on the disk that is changed to match. */
   inPlace: PackedMap<string, InodeHandle>;
-  /** Those of them whose data changes. */
+  /** The inodes of `inPlace` whose data changes. */
   rewritten: PackedSet;
 }
 

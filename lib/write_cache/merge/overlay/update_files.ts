@@ -9,7 +9,7 @@ import { unless } from "../../../linux/libc.ts";
 import { stampOf } from "../../checkpoint/merge_plan.ts";
 import type { Tick } from "../../store/context.ts";
 import { findByHandle } from "../../store/disk.ts";
-import { applyWrite, differences, finishData } from "../../store/file_data.ts";
+import { copyData, finishData } from "../../store/file_data.ts";
 import { keepList, keepPinVersion, refusalKeeper, withPathInPin } from "../../store/kept.ts";
 import { applyMetadata, applyTimes, SET_ID, tryOrRefuse } from "../../store/metadata.ts";
 import { type Entry, listFiles, type Node, TOP } from "../../store/snapshot.ts";
@@ -128,10 +128,7 @@ export class FileUpdate {
       using file = open(target.procPath, O.RDWR | O.NOATIME);
       using whole = openWholeFile(this.store, this.layers, this.plan, entry);
       if (whole && identityOf(fstat(whole)) !== identityOf(fstat(file))) {
-        const { isResumed } = this.progress;
-        for (const write of differences(whole, file, node.size, this.tick, isResumed)) {
-          applyWrite(file, write);
-        }
+        copyData(whole, file, node.size, this.tick, this.progress.isResumed);
       }
       finishData(file, node);
     }

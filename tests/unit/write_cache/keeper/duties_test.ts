@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import fc from "fast-check";
 import { pinsToCheckpoint, pinsToEmpty } from "../../../../lib/write_cache/keeper/duties.ts";
-import { Pace } from "../../../../lib/write_cache/keeper/pace.ts";
+import { WriterPace } from "../../../../lib/write_cache/keeper/pace.ts";
 import { Retries } from "../../../../lib/write_cache/keeper/retries.ts";
 
 const MiB = 1024 * 1024;
@@ -83,7 +83,7 @@ Deno.test("a pin is emptied while its disk still has room for the merge", () => 
 
 Deno.test("a paced writer does not fill its pin in a minute, and a slow one never waits", () => {
   const run = (bytesPerMs) => {
-    const pace = new Pace();
+    const pace = new WriterPace();
     let [dataBytes, waitedMs] = [0, 0];
     for (let nowMs = 0; nowMs < 60_000; nowMs += 5) {
       if (pace.mustWait(nowMs, dataBytes, 100 * MiB - dataBytes)) waitedMs += 5;
