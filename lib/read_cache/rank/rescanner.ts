@@ -1,3 +1,4 @@
+import { Backoff } from "../../base/backoff.ts";
 import { Failure } from "../../base/errors.ts";
 import { isWithin, type Path } from "../../base/path.ts";
 import type { Wakeup } from "../../base/wakeup.ts";
@@ -13,6 +14,9 @@ import type { DiskReport, Scan, ScanRequest } from "./scan_and_rank.ts";
 import type { scanInChild } from "./scan_process.ts";
 
 export type Scanner = typeof scanInChild;
+
+/** A scan that keeps failing, as when the OOM killer ends it, must not walk the disk at every check. */
+const RETRY_MS = { first: 60_000, longest: 3600_000 };
 
 /** The latest walk of one disk. */
 interface Walked extends DiskReport {
@@ -35,6 +39,7 @@ export class Rescanner {
   /** Disks that the next scan has to walk again. */
   readonly #stale = new Set<number>();
   #failure: Warning | undefined;
+  readonly #retries = new Backoff(RETRY_MS.first, RETRY_MS.longest);
   #abort = new AbortController();
   #ended: Promise<void> = Promise.resolve();
   #due = true;
@@ -52,6 +57,10 @@ export class Rescanner {
 
   get isBusy(): boolean {
     return this.#due || this.filesSeen !== undefined || this.hasFinished;
+  }
+
+  get #isWaitingToRetry(): boolean {
+    return this.#failure !== undefined && this.#retries.remainingMs(performance.now()) > 0;
   }
 
   get reports(): DiskReport[] {
@@ -75,12 +84,14 @@ export class Rescanner {
 
   /** A root's disk may have been mounted, or have begun to answer. */
   noteDisks(disks: readonly Disk[]): void {
-    if (!this.isBusy) this.#due = disks.some((disk) => this.#isNew(disk));
+    if (!this.isBusy && !this.#isWaitingToRetry) {
+      this.#due = disks.some((disk) => this.#isNew(disk));
+    }
   }
 
   /** Once a check. `isDirty`: files are known to have come or gone on that disk. */
   review(config: Config, disks: readonly Disk[], isDirty: (disk: number) => boolean): void {
-    if (this.isBusy) return;
+    if (this.isBusy || this.#isWaitingToRetry) return;
     for (const { id } of disks) {
       const walked = this.#walked.get(id);
       if (walked === undefined) continue;
@@ -144,7 +155,8 @@ export class Rescanner {
     } catch (error) {
       if (!(error instanceof Failure)) throw error;
       if (signal.aborted) return;
-      this.#failure = warningFrom(error, (cause) => `${cause}; trying again at the next check`);
+      if (this.#failure) this.#retries.fail(performance.now()); // the first retry is at the next check
+      this.#failure = warningFrom(error, (cause) => `${cause}; it will be tried again`);
     } finally {
       this.filesSeen = undefined;
       this.wakeup.wake();

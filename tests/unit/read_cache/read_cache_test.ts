@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { Failure } from "../../../lib/base/errors.ts";
 import { MiB } from "../../../lib/base/units.ts";
 import { Wakeup } from "../../../lib/base/wakeup.ts";
 import { defaultConfig } from "../../../lib/config/schema.ts";
@@ -32,6 +33,7 @@ async function setUp(rig) {
     isOnBattery: () => machine.isOnBattery,
     scan(request, kept) {
       machine.scans++;
+      if (machine.scanFailure) return Promise.reject(machine.scanFailure);
       return Promise.resolve(scan(request, kept, () => {}));
     },
     wakeup: new Wakeup(),
@@ -96,4 +98,17 @@ test("a warning names a private path only in its part for the log", async (rig) 
     assert.doesNotMatch(text, /secret|\//);
     assert.match(detail, /secret/);
   }
+});
+
+test("a scan that keeps failing is tried again once, and then not at every check", async (rig) => {
+  const { paths, config, machine, cache, finish } = await setUp(rig);
+  machine.scanFailure = new Failure("Cannot scan: its process was killed");
+  cache.configure({ ...config, exclude_globs: ["*.none"] });
+  await advanceUntil(cache, () => machine.scans === 2);
+  for (let check = 0; check < 4; check++) {
+    await finish(new Promise((resolve) => setTimeout(resolve, 20)));
+    await cache.check();
+  }
+  assert.equal(machine.scans, 3);
+  assert.deepEqual(lockedByChildren(rig.path("data")), paths);
 });
