@@ -2,7 +2,7 @@
 // are the usual way. Three things need another: posix_spawn.ts passes on exact bytes and descriptors,
 // bare_child.ts makes a process without a program, and lib/systemd/supervised.ts one that is restarted.
 import config from "../../../deno.json" with { type: "json" };
-import { Failure } from "../../base/errors.ts";
+import { Failure, messageOf } from "../../base/errors.ts";
 import { printable } from "../../base/escape.ts";
 import { toPath } from "../../base/path.ts";
 import { bind, cString } from "../libc.ts";
@@ -79,10 +79,24 @@ export function onSpawn(listener: SpawnListener): void {
   spawnListeners.push(listener);
 }
 
-export function spawn([program, ...args]: Argv, options: SpawnOptions = {}): Deno.ChildProcess {
+/** A machine that is short of memory or descriptors may refuse a start, which is no bug of ours. */
+function start<T>(
+  [program, ...args]: Argv,
+  options: SpawnOptions,
+  how: (command: Deno.Command) => T,
+): T {
   // The runtime would enter our working directory by name, which we may have no right to do.
   const settings = { stdin: "null", cwd: "/", ...options, args } as const;
-  const child = new Deno.Command(requireProgram(program), settings).spawn();
+  const command = new Deno.Command(requireProgram(program), settings);
+  try {
+    return how(command);
+  } catch (error) {
+    throw new Failure(printable(`Cannot run ${program}: ${messageOf(error)}`));
+  }
+}
+
+export function spawn(argv: Argv, options: SpawnOptions = {}): Deno.ChildProcess {
+  const child = start(argv, options, (command) => command.spawn());
   for (const listener of spawnListeners) listener(child);
   return child;
 }
@@ -140,7 +154,5 @@ export async function run(argv: Argv, options?: RunOptions): Promise<string> {
 
 /** `run`, for work that blocks its thread anyway. */
 export function runSync(argv: Argv): string {
-  const [program, ...args] = argv;
-  const command = new Deno.Command(requireProgram(program), { args, stdin: "null", cwd: "/" });
-  return outputOf(argv, decode(command.outputSync()));
+  return outputOf(argv, decode(start(argv, {}, (command) => command.outputSync())));
 }
