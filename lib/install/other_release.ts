@@ -64,16 +64,26 @@ function findBusy(pins: readonly PinRecord[]): Failure[] {
   });
 }
 
+function argumentsToPin({ path, copy, scratch, except = [], intervalSeconds }: PinRecord): Path[] {
+  return [
+    ...copy ? ["--copy"] : [],
+    ...scratch ? ["--scratch"] : [],
+    ...except.flatMap((inner) => ["--except", join(path, inner)]),
+    ...intervalSeconds === undefined ? [] : ["--interval", `${intervalSeconds}s`],
+    path,
+  ] as Path[];
+}
+
 /** A pin that was made for its rate of writes comes back when the controller has counted again. */
 async function pinAgain(executable: Path, pins: readonly PinRecord[]): Promise<void> {
   if (pins.some(({ origin }) => origin !== "manual")) {
     await runRelease(executable, START_PINS_COMMAND);
   }
-  for (const { path, copy } of pins.filter(({ origin }) => origin === "manual")) {
-    const flags = copy ? ["--copy"] : [];
-    if (await runRelease(executable, "pin", ...flags, toText(path)) === 0) continue;
-    const command = ["sudo ramcache pin --restart", ...flags, shellWord(path)].join(" ");
-    log.warn(`${quote(path)} is written back, but not pinned again. Run: ${command}`);
+  for (const pin of pins.filter(({ origin }) => origin === "manual")) {
+    const words = argumentsToPin(pin);
+    if (await runRelease(executable, "pin", ...words.map(toText)) === 0) continue;
+    const command = ["sudo ramcache pin --restart", ...words.map(shellWord)].join(" ");
+    log.warn(`${quote(pin.path)} is written back, but not pinned again. Run: ${command}`);
   }
 }
 
