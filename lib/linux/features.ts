@@ -48,7 +48,7 @@ function zramHasWriteBack(config: string): boolean | undefined {
 }
 
 export function readKernelFeatures(): KernelFeatures {
-  const release = textOf("/proc/sys/kernel/osrelease").trim();
+  const release = Deno.osRelease();
   const modules = textOf(`/lib/modules/${release}/modules.dep`);
   const config = textOf(`/boot/config-${release}`);
   const hasModule = (name: string) => modules.includes(`/${name}.ko`);
@@ -76,5 +76,5 @@ export function readKernelFeatures(): KernelFeatures {
 }
 
 export function kernelIsAtLeast(major: number, minor: number): boolean {
-  return releaseIsAtLeast(textOf("/proc/sys/kernel/osrelease"), major, minor);
+  return releaseIsAtLeast(Deno.osRelease(), major, minor);
 }

@@ -1,7 +1,6 @@
 // The filesystems that a mount's data passes through on its way to a disk.
-import { basename, join, type Path } from "../../base/path.ts";
-import { readKernelFile } from "../files/fs.ts";
-import { unless } from "../libc.ts";
+import { basename, type Path } from "../../base/path.ts";
+import { describeLoopDevice } from "./loop_device.ts";
 import { type Mount, mountHolding } from "./mount_table.ts";
 import { disksOf, isRamDevice, storageOf } from "./storage.ts";
 
@@ -12,10 +11,7 @@ export function upperLayerOf({ type, filesystemOptions }: Mount): Path | undefin
 }
 
 function loopFilesOf(mount: Mount): Path[] {
-  return disksOf(mount).flatMap((disk) => {
-    const read = () => readKernelFile(join(disk, "loop/backing_file")).slice(0, -1) as Path;
-    return unless(["ENOENT", "ENODEV"], read) ?? [];
-  });
+  return disksOf(mount).flatMap((disk) => describeLoopDevice(disk)?.file ?? []);
 }
 
 /** `mount`, and those that hold its loop devices' files or its upper layer, and so on down. */

@@ -1,15 +1,17 @@
-import { type Path, toPath } from "../../base/path.ts";
+import { ignoring } from "../../base/errors.ts";
+import { basename, join, type Path, toPath } from "../../base/path.ts";
 import { sleepSync } from "../../base/sleep.ts";
 import { type Fd, O, open } from "../fd.ts";
 import { kernelIsAtLeast } from "../features.ts";
 import { listDirectory } from "../files/directory.ts";
 import { readKernelFile, writeKernelFile } from "../files/fs.ts";
-import { bind, check, errno, hasErrno, SystemError, unless } from "../libc.ts";
+import { bind, check, errno, hasErrno, SystemError } from "../libc.ts";
 import { sysDirectoryOf } from "./storage.ts";
 
 const libc = bind({
   ioctl: { parameters: ["i32", "u64", "buffer"], result: "i32" },
 });
+const DISKS = toPath("/sys/block");
 const LOOP_CTL_GET_FREE = 0x4c82n;
 const LOOP_SET_STATUS64 = 0x4c04n;
 const LOOP_CONFIGURE = 0x4c0an;
@@ -60,21 +62,40 @@ export function usualLoopRequests(): number {
   return Number(readKernelFile("/sys/module/loop/parameters/hw_queue_depth"));
 }
 
+interface LoopDevice {
+  /** As in /dev. */
+  name: Path;
+  file: Path;
+  hasDirectIo: boolean;
+  isReadOnly: boolean;
+}
+
+/** `directory` is that of a disk in /sys. Undefined unless the disk is a loop device with a file. */
+export function describeLoopDevice(directory: Path): LoopDevice | undefined {
+  const read = (file: string) => readKernelFile(join(directory, file)).replace(/\n$/, "");
+  return ignoring(SystemError, () => ({
+    name: basename(directory),
+    file: read("loop/backing_file") as Path,
+    hasDirectIo: read("loop/dio") === "1",
+    isReadOnly: read("ro") === "1",
+  }));
+}
+
+/** A loop device holds its file though no process has that open. */
+export function listLoopDevices(): LoopDevice[] {
+  const disks = ignoring(SystemError, () => listDirectory(DISKS)) ?? [];
+  return disks.filter(({ name }) => name.startsWith("loop"))
+    .flatMap(({ name }) => describeLoopDevice(join(DISKS, name)) ?? []).filter(({ file }) => file);
+}
+
 /** The files that loop devices may write to with direct I/O. */
 export function directlyWrittenFiles(): Path[] {
-  const devices = listDirectory(toPath("/sys/block")).filter(({ name }) => name.startsWith("loop"));
-  return devices.flatMap(({ name }) => {
-    const read = (file: string) => readKernelFile(`/sys/block/${name}/${file}`).replace(/\n$/, "");
-    const fileOf = () =>
-      read("loop/dio") === "1" && read("ro") === "0" && read("loop/backing_file");
-    return unless(["ENOENT", "ENODEV"], fileOf) as Path || [];
-  });
+  return listLoopDevices().filter(({ hasDirectIo, isReadOnly }) => hasDirectIo && !isReadOnly)
+    .map(({ file }) => file);
 }
 
 /** The file behind a loop device, if the device reads it through the page cache. */
 export function cachedBackingFile(device: number): Path | undefined {
-  const read = (name: string) =>
-    readKernelFile(`${sysDirectoryOf(device)}/loop/${name}`).replace(/\n$/, "");
-  const file = unless(["ENOENT", "ENODEV"], () => read("dio") === "0" ? read("backing_file") : "");
-  return file?.startsWith("/") ? file as Path : undefined;
+  const loop = describeLoopDevice(sysDirectoryOf(device));
+  return loop?.file.startsWith("/") && !loop.hasDirectIo ? loop.file : undefined;
 }

@@ -1,7 +1,6 @@
 // Which processes use which files.
 import { ignoring } from "../../base/errors.ts";
 import { basename, isWithin, type Path } from "../../base/path.ts";
-import { listDirectory } from "../files/directory.ts";
 import { readKernelFile, readLink } from "../files/fs.ts";
 import { type Stat, statCached } from "../files/stat.ts";
 import { SystemError } from "../libc.ts";
@@ -76,16 +75,4 @@ function usesOf(pid: number, query: FileUseQuery, sockets: Map<bigint, Path>): F
 export function findFileUses(query: FileUseQuery): FileUse[] {
   const sockets = boundSockets(query.socketsIn);
   return listProcesses().flatMap((pid) => usesOf(pid, query, sockets));
-}
-
-/** The files behind loop devices, which no process has open. */
-export function loopBackingFiles(): { device: string; path: Path }[] {
-  const devices = ignoring(SystemError, () => listDirectory("/sys/block" as Path)) ?? [];
-  return devices.flatMap(({ name }) => {
-    const path = ignoring(
-      SystemError,
-      () => readKernelFile(`/sys/block/${name}/loop/backing_file`),
-    );
-    return path ? [{ device: `/dev/${name}`, path: path.slice(0, -1) as Path }] : [];
-  });
 }

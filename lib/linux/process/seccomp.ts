@@ -2,7 +2,7 @@
 import { Failure } from "../../base/errors.ts";
 import { basename, type Path } from "../../base/path.ts";
 import { Fd } from "../fd.ts";
-import { releaseIsAtLeast } from "../features.ts";
+import { kernelIsAtLeast } from "../features.ts";
 import { readLink } from "../files/fs.ts";
 import { bind, ERRNO, perArch, SystemError, unless } from "../libc.ts";
 import type { BareThread } from "./bare_thread.ts";
@@ -92,7 +92,7 @@ export function trapCalls(
   mayGiveUpPrivileges: boolean,
 ): Fd {
   // Letting a call go on came with Linux 5.5, and hearing that the last process has gone with 5.8.
-  if (!releaseIsAtLeast(Deno.osRelease(), 5, 8)) {
+  if (!kernelIsAtLeast(5, 8)) {
     throw new Failure("Cannot watch a command's files: that takes Linux 5.8 or later");
   }
   const program = assemble(compile(traps));

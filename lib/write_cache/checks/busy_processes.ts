@@ -6,15 +6,11 @@ import { sleepSync } from "../../base/sleep.ts";
 import type { Locations } from "../../config/locations.ts";
 import { isPinMount } from "../../config/pin_names.ts";
 import { stat } from "../../linux/files/stat.ts";
+import { listLoopDevices } from "../../linux/mounts/loop_device.ts";
 import type { Mount } from "../../linux/mounts/mount_table.ts";
 import { readSwapFiles } from "../../linux/mounts/storage.ts";
 import { containerOf, nameContainer } from "../../linux/process/containers.ts";
-import {
-  type FileUse,
-  type FileUseQuery,
-  findFileUses,
-  loopBackingFiles,
-} from "../../linux/process/file_users.ts";
+import { type FileUse, type FileUseQuery, findFileUses } from "../../linux/process/file_users.ts";
 import { describeProcess } from "../../linux/process/process_tree.ts";
 import { RANGE_WORKER } from "../../linux/process/range_worker.ts";
 import { ramPaths } from "../store/ram_area.ts";
@@ -168,10 +164,15 @@ export function withExceptionUsers(view: UserQuery, binds: readonly Mount[]): Us
  * other programs the wait.
  */
 export function refuseLastingUsers(copy: UserQuery): void {
-  const loop = loopBackingFiles().find(({ path }) => isWithin(path, copy.path));
+  const loop = listLoopDevices().find(({ file }) => isWithin(file, copy.path));
   if (loop) {
-    const step = `Unmount what is on it, and run: sudo losetup --detach ${loop.device}`;
-    throw new Busy(`the loop device ${loop.device} has ${quote(loop.path)} open`, true, [], step);
+    const step = `Unmount what is on it, and run: sudo losetup --detach /dev/${loop.name}`;
+    throw new Busy(
+      `the loop device /dev/${loop.name} has ${quote(loop.file)} open`,
+      true,
+      [],
+      step,
+    );
   }
   const swap = readSwapFiles().find((path) => isWithin(path, copy.path));
   if (swap) {
