@@ -29,9 +29,13 @@ rootTest(
     const program = await hog(rig, group, 400 * MiB, 0.002);
     await atCeiling();
     // The guard cuts first, and status follows.
-    const squeezed = await controller.steady((it) => it.locked_files === controller.locked.length);
+    let locked;
+    const squeezed = await controller.steady((status) => {
+      locked = controller.locked; // The guard may cut again after this reading.
+      return status.locked_files === locked.length;
+    });
     assert.match(controller.log, /Released [\d.]+ MiB: \d+ MiB available, 512 MiB required/);
-    assert.deepEqual(controller.locked, files.slice(0, squeezed.locked_files));
+    assert.deepEqual(locked, files.slice(0, squeezed.locked_files));
     assert.ok(before.filter(isAlive).length >= before.length / 2, "the head was not disturbed");
 
     // No flapping: with nothing changing, the same workers stay.
