@@ -104,6 +104,25 @@ rootTest(
   },
 );
 
+rootTest("new files are not worth a pin because something else flushes them", async (rig) => {
+  const disk = await pinRig(rig, { size: "512M", keeper: true });
+  const at = (name) => `${disk.directory}/${name}`;
+  await disk.sh("mkdir copy fsync");
+  // This stands for the kernel's own write-back, which keeps up with a copy that has filled the cache.
+  await startPython(rig, {
+    setUp: "import ctypes; disk = os.open(path + '/..', os.O_RDONLY)",
+    loop: `${WRITE}; ctypes.CDLL(None).syncfs(disk); time.sleep(0.02)`,
+  }, at("copy"));
+  await startPython(rig, { loop: `${GAIN.fsync}\ntime.sleep(0.02)` }, at("fsync"));
+  const controller = await start(rig, disk, SLOWLY);
+  await controller.shows("it has measured for a while", (text) => text.includes(at("fsync")));
+  controller.set({ auto_pin_roots: [disk.directory] });
+  await controller.pins(at("fsync"));
+  const { timestamp } = controller.status;
+  await controller.steady((status) => status.timestamp > timestamp + 1);
+  assert.deepEqual(controller.log.match(/^(Pinned|Cannot)/gm), ["Pinned"], controller.log);
+});
+
 rootTest("the writes of checkpoints and merges are not counted", async (rig) => {
   const disk = await pinRig(rig);
   const controller = await start(rig, disk, { auto_pin_roots: [disk.point] });

@@ -201,8 +201,12 @@ export class Meter implements Disposable {
     // period therefore replaces at most half of an average, however long it has been.
     const halfLifeSeconds = Math.max(this.#settings.ema_half_life_seconds, seconds);
     this.rates.advance(counts, seconds, halfLifeSeconds);
+    // The kernel flushes a fast copy by itself, and no program waits for that.
     this.#unflushedRates.advance(
-      growth.map(([directory, { unflushedBytes }]) => [directory, unflushedBytes]),
+      growth.map(([directory, { bytes, unflushedBytes }]) => [
+        directory,
+        this.#turns.mayHaveSynced(directory) ? unflushedBytes : bytes,
+      ]),
       seconds,
       halfLifeSeconds,
     );

@@ -38,11 +38,20 @@ export class Turns implements Disposable {
   #filesystems: readonly Filesystem[] = [];
   #lackingForcedWrites = new Set<number>();
   #takingFlushes = new Set<Path>();
+  #synced = new Set<Path>();
 
   constructor(readonly files: WrittenFiles, readonly isOurs: (directory: Path) => boolean) {}
 
   get isTraced(): boolean {
     return this.#trace?.seesRequests ?? false;
+  }
+
+  /**
+   * False unless the last turn had an fsync in `directory`, or the kernel cannot tell. Even a trace
+   * that has lost events holds thousands, so a frequent fsync shows in it.
+   */
+  mayHaveSynced(directory: Path): boolean {
+    return !this.isTraced || this.#synced.has(directory);
   }
 
   get disks(): Path[] {
@@ -95,6 +104,8 @@ export class Turns implements Disposable {
     const charges = this.#attribution.takeTurn(seconds, written, batch);
     this.#writers.beginTurn();
     const accounts = disks.map((disk) => this.#explain(disk, charges, seconds, endSecond));
+    const directories = accounts.flatMap(({ directories }) => directories);
+    this.#synced = new Set(directories.filter(({ syncs }) => syncs > 0).map(({ path }) => path));
     this.#activity.clear();
     return accounts;
   }
