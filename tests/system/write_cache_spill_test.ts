@@ -142,6 +142,17 @@ vmTest("pins spill to the disk", { cpus: 1, disks: ["1G", "120M"] }, async (vm, 
     await assertNothingLeft(vm, "/mnt/large");
   });
 
+  await step(
+    "a whole filesystem is pinned and unpinned, though it holds its own spill",
+    async () => {
+      await vm.sh(
+        "ramcache pin /mnt/large; echo pinned >/mnt/large/note; ramcache unpin /mnt/large",
+      );
+      assert.equal(await vm.sh("cat /mnt/large/note; rm /mnt/large/note"), "pinned\n");
+      await assertNothingLeft(vm, "/mnt/large");
+    },
+  );
+
   await step("two pins get a zram device each, and their disks a keeper each", async () => {
     await vm.sh("for pin; do ramcache pin $pin; done; systemctl daemon-reload", LARGE, SMALL);
     assert.match(await vm.run("systemctl", "list-units", "-q", KEEPERS), /^(.* running .*\n){2}$/);

@@ -4,7 +4,7 @@ import { display, quote, shellWord } from "../../base/escape.ts";
 import { isWithin, type Path } from "../../base/path.ts";
 import { sleepSync } from "../../base/sleep.ts";
 import type { Locations } from "../../config/locations.ts";
-import { isPinMount } from "../../config/pin_names.ts";
+import { isInStore, isPinMount } from "../../config/pin_names.ts";
 import { stat } from "../../linux/files/stat.ts";
 import { listLoopDevices } from "../../linux/mounts/loop_device.ts";
 import type { Mount } from "../../linux/mounts/mount_table.ts";
@@ -164,7 +164,8 @@ export function withExceptionUsers(view: UserQuery, binds: readonly Mount[]): Us
  * other programs the wait.
  */
 export function refuseLastingUsers(copy: UserQuery): void {
-  const loop = listLoopDevices().find(({ file }) => isWithin(file, copy.path));
+  // The pin of a whole filesystem has its store inside, and our own spill file lies there.
+  const loop = listLoopDevices().find(({ file }) => isWithin(file, copy.path) && !isInStore(file));
   if (loop) {
     const step = `Unmount what is on it, and run: sudo losetup --detach /dev/${loop.name}`;
     throw new Busy(
