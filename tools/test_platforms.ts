@@ -5,7 +5,8 @@ import { requireVmHost, Suite } from "./suite.ts";
 
 const ON_DEBIAN_12 = [
   "--parallel",
-  "--ignore=tests/system/raspberry_pi_test.ts", // that machine is always Debian 13
+  // These two always run on the machine like a Raspberry Pi, which has Debian 13.
+  "--ignore=tests/system/raspberry_pi_test.ts,tests/slow/soak_test.ts",
   "tests/system",
   "tests/slow",
 ];

@@ -1,4 +1,4 @@
-// A year in half an hour: three services that never close their files, each in a pin of its own, on a
+// A year in an hour: three services that never close their files, each in a pin of its own, on a
 // disk that ends 70% full. A round stands for a day, and ends with a checkpoint of each pin. SOAK_ROUNDS
 // sets their number.
 import assert from "node:assert/strict";
@@ -64,7 +64,8 @@ async function keeperBytes(vm) {
   return Number(/RssAnon:\s+(\d+)/.exec(status)[1]) * 1024;
 }
 
-const MACHINE = { ...RASPBERRY_PI, cpus: 1, disks: ["200M", "200M"] };
+/** The database grows to 33 MiB. With less free room, its pin would be given up on the way. */
+const MACHINE = { ...RASPBERRY_PI, cpus: 1, disks: ["600M", "600M"] };
 vmTest("a pin can stay for a year", MACHINE, async (vm, step) => {
   await vm.put(RAMCACHE, "/usr/local/bin/ramcache");
   await vm.put(`${PROJECT}/tests/support/soak_service.py`, "/root/service.py");

@@ -11,7 +11,7 @@ import { type Fd, O, open } from "../../linux/fd.ts";
 import { diskSpace } from "../../linux/files/fs.ts";
 import { fstat, identityOf, stat } from "../../linux/files/stat.ts";
 import { unless } from "../../linux/libc.ts";
-import { IdleCollector } from "../../linux/memory/own_memory.ts";
+import { collectorForLongWork, IdleCollector } from "../../linux/memory/own_memory.ts";
 import { continueWhenStopped } from "../../linux/mounts/freeze.ts";
 import { readMounts } from "../../linux/mounts/mount_table.ts";
 import { setNice } from "../../linux/process/priority.ts";
@@ -45,7 +45,7 @@ const PAUSE_MS = {
   forFilling: 50,
   /** Frozen writers add nothing, and a batch that ends wakes the keeper anyway. */
   braked: 200,
-  /** Garbage is collected only in a pause this long, since writers go unwatched meanwhile. */
+  /** Garbage is collected thoroughly only in a pause this long, since writers go unwatched meanwhile. */
   forCollecting: 200,
   longest: 1000,
 };
@@ -62,6 +62,7 @@ class Keeper {
   readonly #spiller: Spiller;
   readonly #schedule: Schedule;
   readonly #collector = new IdleCollector();
+  readonly #collectIfGrown = collectorForLongWork();
   readonly #brakes = new Map<string, Brake>();
   #paces = new Map<string, WriterPace>();
   #ids: string[] = [];
@@ -184,16 +185,18 @@ class Keeper {
       work.then(() => this.#wakeUp.resolve());
     }
     do {
-      if (!this.#isWriterNearLimit()) this.#drainIfDue(); // overwriting a file shows in no look
+      if (!this.#isWriterNearLimit()) this.#doChoresIfDue();
       if (await within(pauseMs, this.#wakeUp.promise)) break;
     } while (performance.now() < endMs && look() === before);
     this.#wakeUp.resolve(); // or the promises that wait for it would pile up
     this.#wakeUp = Promise.withResolvers();
   }
 
-  #drainIfDue(): void {
+  #doChoresIfDue(): void {
     if (performance.now() - this.#drainedAtMs < DRAIN_MS) return;
-    drainTrace(this.locations);
+    drainTrace(this.locations); // Overwriting a file fills the trace, and shows in no look.
+    // In a small or a full area, no pause is long enough for the thorough collection.
+    this.#collectIfGrown();
     this.#drainedAtMs = performance.now();
   }
 
