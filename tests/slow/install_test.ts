@@ -37,21 +37,7 @@ async function serveRelease(vm, rig) {
     ...[rig.mkdir("release"), RAMCACHE, `${PROJECT}/install.sh`],
   );
   await vm.put(rig.path("release"), "/srv/release");
-  await startServer(vm);
-}
-
-function startServer(vm) {
-  return vm.run(
-    "systemd-run",
-    "-p",
-    "Type=forking",
-    "busybox",
-    "httpd",
-    "-p",
-    "127.0.0.1:8000",
-    "-h",
-    "/srv/release",
-  );
+  await vm.sh("systemd-run -p Type=forking busybox httpd -p 127.0.0.1:8000 -h /srv/release");
 }
 
 vmTest("the life of an installation", { cpus: 1 }, async (vm, step, rig) => {
@@ -121,7 +107,6 @@ vmTest("the life of an installation", { cpus: 1 }, async (vm, step, rig) => {
   });
 
   await step("uninstall works with that broken config, and keeps it", async () => {
-    await startServer(vm);
     const { code, stdout, stderr } = await piped(vm, "uninstall");
     assert.deepEqual([code, stderr], [0, ""]);
     assert.match(stdout, /Kept the config.*\nKept the history.*\nKept the packages.*vmtouch/);

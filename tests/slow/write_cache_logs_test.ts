@@ -12,6 +12,7 @@ import {
 } from "../system/rig/ram_disks.ts";
 import { PLATFORM, vmTest } from "../system/rig/vm.ts";
 
+/** The first area just holds the journal's open file. A large file is an archive, or a boot would not pin. */
 function settings(tmpfs_size) {
   return { tmpfs_size, sync_interval_seconds: 3600, pinned_paths: ["/var/log"] };
 }
@@ -26,7 +27,7 @@ vmTest("a pinned /var/log loses no line", { cpus: 1 }, async (vm, step) => {
 
   await step("a machine with some history is pinned", async () => {
     await vm.put(RAMCACHE, "/root/ramcache");
-    await configure(vm, settings("8M"));
+    await configure(vm, settings("12M"));
     await vm.sh("systemctl -q enable --now rsyslog nginx");
     await logs.write();
     await logs.rotate();
@@ -40,8 +41,8 @@ vmTest("a pinned /var/log loses no line", { cpus: 1 }, async (vm, step) => {
   await step("logs rotate, and overflow the RAM area", async () => {
     await logs.write();
     bigSum = await vm.sh(
-      `head -c 1M /dev/urandom >/root/seed; for n in $(seq 16); do cat /root/seed; done >/var/log/big
-       sync; cksum /var/log/big`,
+      `head -c 1M /dev/urandom >/root/seed; for n in $(seq 20); do cat /root/seed; done >/var/log/big.gz
+       sync; cksum /var/log/big.gz`,
     );
     await logs.rotate();
     assert.ok(await zramTotal(vm, "spilledBytes") > 8 * MiB);
@@ -51,7 +52,7 @@ vmTest("a pinned /var/log loses no line", { cpus: 1 }, async (vm, step) => {
   await step("a shutdown saves what has spilled, and the boot pins on zram", async () => {
     await vm.reboot();
     await assertPinned(1);
-    assert.equal(await vm.run("cksum", "/var/log/big"), bigSum);
+    assert.equal(await vm.run("cksum", "/var/log/big.gz"), bigSum);
     await logs.write();
     await logs.assertWhole();
     assert.doesNotMatch(await vm.run("journalctl", "-qo", "cat", "-u", "ramcache-*"), /Recovered/);
@@ -63,7 +64,7 @@ vmTest("a pinned /var/log loses no line", { cpus: 1 }, async (vm, step) => {
     await vm.sh(
       `systemctl reload ramcache-controller
        until df --output=size -h /run/ramcache-controller/ram | grep -q 32M; do sleep 0.5; done
-       head -c 8M /var/log/big >/var/log/more; sync`,
+       head -c 8M /var/log/big.gz >/var/log/more; sync`,
     );
     assert.ok(await zramTotal(vm, "ramBytes") > 8 * MiB);
     await configure(vm, settings("8M"));
