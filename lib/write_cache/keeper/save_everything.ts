@@ -20,14 +20,17 @@ async function mayBeShutdown(): Promise<boolean> {
  */
 export async function writeBackAll(locations: Locations, ids?: string[]): Promise<boolean> {
   const isShutdown = await mayBeShutdown();
+  if (sharesMountsWithInit() && await machineIsStopping()) {
+    const pins = listPins(locations).filter(({ id }) => ids?.includes(id) ?? true);
+    await endStragglers(
+      pins.filter(({ mounted }) => mounted).map(({ path }) => path),
+      askForMoreTime,
+    );
+  }
   const step = { action: "unpin", ids, why: "the write cache is stopping", isShutdown } as const;
   for (let tries = 1;; tries++) {
     if ((await runPinTask({ locations, step }, askForMoreTime)).failure === undefined) return true;
     if (tries === UNPIN_TRIES) return false;
-    if (tries === 1 && sharesMountsWithInit() && await machineIsStopping()) {
-      const pins = listPins(locations).filter(({ id }) => ids?.includes(id) ?? true);
-      await endStragglers(pins.map(({ path }) => path), askForMoreTime);
-    }
     await sleep(1000);
   }
 }

@@ -30,7 +30,8 @@ function survivesShutdown(pid: number): boolean {
 async function hasUnitThatIsUp(pid: number): Promise<boolean> {
   const unit = unitOfGroup(controlGroupOf(pid)) ?? "";
   if (!/\.(service|mount|swap)$/.test(unit) || containerOf(pid)) return false;
-  return !(await readUnitFacts([unit])).every(isStopped);
+  // If systemd does not answer, the process is left alone, and the write-back goes on.
+  return await readUnitFacts([unit]).then((facts) => !facts.every(isStopped), () => true);
 }
 
 async function findStragglers(pins: readonly Path[]): Promise<number[]> {
