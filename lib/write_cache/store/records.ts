@@ -119,7 +119,9 @@ export function updateRecord(
   Object.assign(record, change);
 }
 
+/** Its drafts go too, in case one could not be removed when the operation began. */
 export function removeRecord(locations: Locations, id: string): void {
+  for (const draft of listDraftRecords(locations)) if (draft.id === id) removeFile(draft.file);
   removeFile(recordFile(locations, id));
   syncDirectory(recordDirectory(locations));
 }
