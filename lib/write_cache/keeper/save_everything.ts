@@ -10,23 +10,24 @@ import { endStragglers } from "./stragglers.ts";
 /** A process that is only just ending may still hold a file. */
 const UNPIN_TRIES = 3;
 
-/** Only systemd can tell that the machine is not shutting down. */
-async function mayBeShutdown(): Promise<boolean> {
-  return !systemdIsRunning() || !sharesMountsWithInit() || await machineIsStopping();
+/** Only systemd can tell whether the machine is shutting down. */
+async function askIfShuttingDown(): Promise<"yes" | "no" | "unknown"> {
+  if (!systemdIsRunning() || !sharesMountsWithInit()) return "unknown";
+  return await machineIsStopping() ? "yes" : "no";
 }
 
 /**
  * Unpins the pins in `ids`, or else all, without reading the config. Returns whether none is left.
  */
 export async function writeBackAll(locations: Locations, ids?: string[]): Promise<boolean> {
-  const isShutdown = await mayBeShutdown();
-  if (sharesMountsWithInit() && await machineIsStopping()) {
-    const pins = listPins(locations).filter(({ id }) => ids?.includes(id) ?? true);
-    await endStragglers(
-      pins.filter(({ mounted }) => mounted).map(({ path }) => path),
-      askForMoreTime,
+  const shuttingDown = await askIfShuttingDown();
+  if (shuttingDown === "yes") {
+    const pins = listPins(locations).filter(({ id, mounted }) =>
+      mounted && (ids?.includes(id) ?? true)
     );
+    await endStragglers(pins.map(({ path }) => path), askForMoreTime);
   }
+  const isShutdown = shuttingDown !== "no";
   const step = { action: "unpin", ids, why: "the write cache is stopping", isShutdown } as const;
   for (let tries = 1;; tries++) {
     if ((await runPinTask({ locations, step }, askForMoreTime)).failure === undefined) return true;
@@ -49,5 +50,5 @@ export async function saveEverything(
   await checkpoint(idleIds);
   const ids = await idsAfterOtherWork;
   await checkpoint(ids.filter((id) => !idleIds.includes(id)));
-  if (ids.length > 0 && await mayBeShutdown()) await writeBackAll(locations, ids);
+  if (ids.length > 0 && await askIfShuttingDown() !== "no") await writeBackAll(locations, ids);
 }
