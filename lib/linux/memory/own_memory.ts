@@ -33,24 +33,25 @@ export function collectGarbage(thorough = false): void {
   libc.malloc_trim(0n);
 }
 
+let checkedAtMs = 0;
+/** The smallest that the process has been since `collectIfGrown` last collected. */
+let least = { rss: Infinity, heapUsed: Infinity };
+
 /**
  * For long work that never returns to the event loop, and whose garbage is mostly buffers, which V8
- * does not see grow. Call the result often: it collects whenever the process has grown a little.
+ * does not see grow. Call it often: it collects whenever the process has grown a little.
  */
-export function collectorForLongWork(): () => void {
-  let [checkedAtMs, least] = [0, Deno.memoryUsage()];
-  return () => {
-    if (performance.now() - checkedAtMs < LONG_WORK.checkMs) return;
-    // The heap keeps the pages that it has once had, so its garbage is watched by itself.
-    const { rss, heapUsed } = Deno.memoryUsage();
-    least.rss = Math.min(least.rss, rss);
-    least.heapUsed = Math.min(least.heapUsed, heapUsed);
-    if (Math.max(rss - least.rss, heapUsed - least.heapUsed) > LONG_WORK.growthBytes) {
-      collectGarbage();
-      least = Deno.memoryUsage();
-    }
-    checkedAtMs = performance.now();
-  };
+export function collectIfGrown(): void {
+  if (performance.now() - checkedAtMs < LONG_WORK.checkMs) return;
+  // The heap keeps the pages that it has once had, so its garbage is watched by itself.
+  const { rss, heapUsed } = Deno.memoryUsage();
+  least.rss = Math.min(least.rss, rss);
+  least.heapUsed = Math.min(least.heapUsed, heapUsed);
+  if (Math.max(rss - least.rss, heapUsed - least.heapUsed) > LONG_WORK.growthBytes) {
+    collectGarbage();
+    least = Deno.memoryUsage();
+  }
+  checkedAtMs = performance.now();
 }
 
 /** Collects garbage after work, since an idle V8 would keep it. */

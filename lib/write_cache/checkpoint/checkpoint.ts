@@ -8,7 +8,6 @@ import { AS_DIRECTORY, statIfThere } from "../../linux/files/beneath.ts";
 import { syncFilesystem } from "../../linux/files/extents.ts";
 import { readFlags } from "../../linux/files/inode_flags.ts";
 import { describeErrno, hasErrno, SystemError, unless } from "../../linux/libc.ts";
-import { collectorForLongWork } from "../../linux/memory/own_memory.ts";
 import { nextStepAfter } from "../../linux/next_step.ts";
 import { hasHadDirectLoop } from "../ram_disk/direct_loops.ts";
 import { flushRamDisk, RamDiskFailed } from "../ram_disk/write_errors.ts";
@@ -35,8 +34,6 @@ import { fitReserve, isTight, keepLeastReserve, releaseSpace, roomToMerge } from
 /** Up to so many names, every checkpoint looks at all that a merge would touch on the disk. */
 const FEW_NAMES = 1000;
 const NO_ROOM = ["ENOSPC", "EDQUOT"] as const;
-/** One collector serves all pins, because the garbage of their checkpoints adds up. */
-const collectIfGrown = collectorForLongWork();
 
 /** A pin that cannot be frozen was written to without a pause. */
 export class NeverStill extends Failure {}
@@ -220,11 +217,7 @@ export function checkpoint(
 ): LogEnd | undefined {
   const lastSyncEpoch = Date.now() / 1000;
   if (record.scratch) return void noteCheckpoint(context.locations, record, { lastSyncEpoch });
-  const report = ticker(context, record.path, "checkpointing");
-  const tick = () => {
-    report();
-    collectIfGrown();
-  };
+  const tick = ticker(context, record.path, "checkpointing");
   const job = { context, record, disk, isLast, startEpoch: lastSyncEpoch, tick, writtenBytes: 0 };
   try {
     const { end, mergeBytes } = saveWithCatalog(job);

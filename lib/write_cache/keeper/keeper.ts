@@ -11,7 +11,7 @@ import { type Fd, O, open } from "../../linux/fd.ts";
 import { diskSpace } from "../../linux/files/fs.ts";
 import { fstat, identityOf, stat } from "../../linux/files/stat.ts";
 import { unless } from "../../linux/libc.ts";
-import { collectorForLongWork, IdleCollector } from "../../linux/memory/own_memory.ts";
+import { collectIfGrown, IdleCollector } from "../../linux/memory/own_memory.ts";
 import { continueWhenStopped } from "../../linux/mounts/freeze.ts";
 import { readMounts } from "../../linux/mounts/mount_table.ts";
 import { setNice } from "../../linux/process/priority.ts";
@@ -62,7 +62,6 @@ class Keeper {
   readonly #spiller: Spiller;
   readonly #schedule: Schedule;
   readonly #collector = new IdleCollector();
-  readonly #collectIfGrown = collectorForLongWork();
   readonly #brakes = new Map<string, Brake>();
   #paces = new Map<string, WriterPace>();
   #ids: string[] = [];
@@ -196,7 +195,7 @@ class Keeper {
     if (performance.now() - this.#drainedAtMs < DRAIN_MS) return;
     drainTrace(this.locations); // Overwriting a file fills the trace, and shows in no look.
     // In a small or a full area, no pause is long enough for the thorough collection.
-    this.#collectIfGrown();
+    collectIfGrown();
     this.#drainedAtMs = performance.now();
   }
 

@@ -6,7 +6,7 @@ import { type Fd, O, open } from "../../linux/fd.ts";
 import { listDirectory } from "../../linux/files/directory.ts";
 import { ensureDirectory, exists, readText, removeFile } from "../../linux/files/fs.ts";
 import { unless } from "../../linux/libc.ts";
-import { collectorForLongWork, keepLargeBuffersApart } from "../../linux/memory/own_memory.ts";
+import { collectIfGrown, keepLargeBuffersApart } from "../../linux/memory/own_memory.ts";
 import { effectiveUid } from "../../linux/process/process.ts";
 import { describeProcess } from "../../linux/process/process_tree.ts";
 import { sendSignal, SIGNAL } from "../../linux/process/signals.ts";
@@ -28,14 +28,13 @@ export interface Context {
   onProgress?: (progress: Progress) => void;
 }
 
-/** Says that work has advanced. Cheap enough to call for each file and block. */
+/** Says that work has advanced, and collects its garbage. Cheap enough to call for each file and block. */
 export type Tick = () => void;
 
 export function ticker({ onProgress }: Context, path: Path, step: Progress["step"]): Tick {
   let reportedAt = performance.now();
-  const collectIfGrown = step === "merging" ? collectorForLongWork() : undefined;
   return () => {
-    collectIfGrown?.();
+    collectIfGrown();
     if (performance.now() - reportedAt < PROGRESS_INTERVAL_MS) return;
     onProgress?.({ path, step });
     reportedAt = performance.now();

@@ -1,5 +1,6 @@
 // Finding the pages of a log that its last checkpoint still needs.
 import { type Codec, jsonCodec, PackedList, PackedMap } from "../../base/packed_map.ts";
+import { collectIfGrown } from "../../linux/memory/own_memory.ts";
 import type { Frame } from "./log_format.ts";
 import { PAGE } from "./pages.ts";
 import type { NodeTable } from "./snapshot.ts";
@@ -17,6 +18,7 @@ const FRAME_CODEC: Codec<Frame> = {
       runs: frame.runs.map((run) => [run.content, run.page, run.count, Number(run.hole), run.at]),
     }),
   decode(bytes) {
+    collectIfGrown(); // a frame has hundreds of runs, and a log any number of frames
     const frame = FRAME_ROW.decode(bytes);
     const runs = frame.runs
       .map(([content, page, count, hole, at]) => ({ content, page, count, hole: hole === 1, at }));

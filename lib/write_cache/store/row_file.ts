@@ -12,6 +12,7 @@ import { type Fd, O, open } from "../../linux/fd.ts";
 import { replaceFile } from "../../linux/files/fs.ts";
 import { fstat } from "../../linux/files/stat.ts";
 import { unless } from "../../linux/libc.ts";
+import { collectIfGrown } from "../../linux/memory/own_memory.ts";
 import { unpackJson } from "./compressed.ts";
 
 const VERSION = 3;
@@ -38,6 +39,7 @@ function writeBlock(file: Fd, json: string): void {
   const packed = zstdCompressSync(Buffer.from(json));
   const header = new Uint8Array(Uint32Array.of(packed.length, crc32(packed)).buffer);
   file.writeAll(Buffer.concat([header, packed]));
+  collectIfGrown();
 }
 
 export function writeRows(
@@ -94,5 +96,6 @@ export function readRows<T>(
     if (block === null) return head;
     const [name, rows] = block;
     if (!rows.every((row) => Object.hasOwn(sinks, name) && sinks[name]!(row))) throw damaged();
+    collectIfGrown();
   }
 }

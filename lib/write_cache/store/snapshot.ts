@@ -8,6 +8,7 @@ import type { Xattrs } from "../../linux/files/attributes.ts";
 import { type InodeHandle, makeHandle } from "../../linux/files/file_handle.ts";
 import { FLAG } from "../../linux/files/inode_flags.ts";
 import type { Stat } from "../../linux/files/stat.ts";
+import { collectIfGrown } from "../../linux/memory/own_memory.ts";
 import { NODE, type Node, NODE_CODEC } from "./node.ts";
 
 export const TOP = "" as Path;
@@ -37,8 +38,18 @@ export const STORED_SNAPSHOT = v.object({
 /** By path from the directory that holds the layers. */
 export type NodeTable = PackedMap<Path, Node>;
 
+/** Each node that passes through a table leaves garbage, so any loop over a large one collects it. */
 export function newNodeTable(): NodeTable {
-  return new PackedMap(NODE_CODEC);
+  return new PackedMap({
+    encode(node: Node) {
+      collectIfGrown();
+      return NODE_CODEC.encode(node);
+    },
+    decode(bytes) {
+      collectIfGrown();
+      return NODE_CODEC.decode(bytes);
+    },
+  });
 }
 
 /** Some rows of a table, as a list. Each item is decoded anew whenever it is read. */
