@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { O, open } from "../../lib/linux/fd.ts";
 import { unless } from "../../lib/linux/libc.ts";
+import { thaw } from "../../lib/linux/mounts/freeze.ts";
 import { PROJECT } from "./rig.ts";
 import { run, sh, until } from "./shell.ts";
 
@@ -198,6 +199,11 @@ export async function pinRig(
 
   const byCopy = !["ext4", "xfs"].includes(type) || whole; // a whole disk's pin leaves no way to it
   const dropMounts = async () => {
+    // A RAM disk that a killed command has left frozen would outlive its mounts, and keep its loop device.
+    for (const point of mountsUnder(runtime).filter((point) => /\/[0-9a-f]{16}$/.test(point))) {
+      using layers = open(point, O.RDONLY);
+      thaw(layers);
+    }
     const points = [...mountsUnder(runtime), ...mountsUnder(disk.point)].reverse();
     await sh('for point; do umount --lazy --no-canonicalize "$point"; done', ...points);
   };
