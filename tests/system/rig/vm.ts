@@ -158,8 +158,8 @@ export class Vm {
     this.#agent = kept ?? await until("QEMU listens", connect);
     this.#ended = child?.status ?? this.#agent.closed.then(() => sleep(LAST_CLOSE_MS));
     await this.attempt(["systemctl", "is-system-running", "--wait"]);
-    // systemd does not wait for disks that nothing mounts.
-    await this.attempt(["udevadm", "settle"]);
+    // systemd does not wait for disks that nothing mounts, and the last may not have been found yet.
+    await this.attempt(["udevadm", "wait", "--settle", INBOX]);
   }
 
   /** An orderly shutdown. */
