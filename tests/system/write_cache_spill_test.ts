@@ -142,6 +142,16 @@ vmTest("pins spill to the disk", { cpus: 1, disks: ["1G", "120M"] }, async (vm, 
     await assertNothingLeft(vm, "/mnt/large");
   });
 
+  await step("a kernel that ignores data=journal gets no pin", async () => {
+    await vm.sh(`mount -t tmpfs mock /proc/fs/ext4; cd /proc/fs/ext4
+      for n in 0 1 2; do mkdir zram$n; printf 'rw\\ndata=ordered\\n' >zram$n/options; done`);
+    const { code, stderr } = await vm.attempt(["ramcache", "pin", LARGE]);
+    await vm.run("umount", "/proc/fs/ext4");
+    assert.match(stderr, /Cannot pin .*: this kernel's ext4 does not journal data/);
+    assert.equal(code, 1);
+    await assertNothingLeft(vm, "/mnt/large");
+  });
+
   await step(
     "a whole filesystem is pinned and unpinned, though it holds its own spill",
     async () => {

@@ -56,9 +56,18 @@ export function createScratchExt4(device: Path, inodes: number, journalsData: bo
   return createMount("ext4", options, ["nosuid", "nodev", "relatime"]);
 }
 
+function deviceNameOf(mount: Fd): string {
+  return basename(readLink(sysDirectoryOf(fstat(mount).device)));
+}
+
 function settingsOf(mount: Fd): string {
-  const name = basename(readLink(sysDirectoryOf(fstat(mount).device)));
-  return `${EXT4_SETTINGS}/${name}`;
+  return `${EXT4_SETTINGS}/${deviceNameOf(mount)}`;
+}
+
+/** Linux is to drop `data=journal` in 2028, and ext4 accepts and ignores the options that it has dropped. */
+export function isJournalingData(mount: Fd): boolean {
+  const options = readKernelFile(`/proc/fs/ext4/${deviceNameOf(mount)}/options`);
+  return options.split("\n").includes("data=journal");
 }
 
 /**

@@ -17,7 +17,12 @@ import { FLAG, setFlags } from "../../linux/files/inode_flags.ts";
 import { unless } from "../../linux/libc.ts";
 import { attachLoop } from "../../linux/mounts/loop_device.ts";
 import { cloneMount, createMount } from "../../linux/mounts/mounting.ts";
-import { createScratchExt4, INODE_BYTES, JOURNAL_BYTES } from "../../linux/mounts/scratch_ext4.ts";
+import {
+  createScratchExt4,
+  INODE_BYTES,
+  isJournalingData,
+  JOURNAL_BYTES,
+} from "../../linux/mounts/scratch_ext4.ts";
 import { Zram, zramIsLoaded } from "../../linux/mounts/zram.ts";
 import type { RamKind } from "../../protocol/ram_kinds.ts";
 import { loadModule } from "../../systemd/supervised.ts";
@@ -33,6 +38,7 @@ import {
   unmountAreaIfEmpty,
 } from "../store/ram_area.ts";
 import { areaPath } from "../store/ram_layout.ts";
+import { Refusal } from "../store/refusal.ts";
 import { startTracing, stopTracing } from "./changed_blocks.ts";
 import { thawRamDisk } from "./freeze.ts";
 import { endPacing, paceWriters } from "./pacing.ts";
@@ -108,6 +114,12 @@ function createOnZram(paths: RamPaths, zram: Zram, sizeBytes: number, store?: Fd
   using spill = store && zram.canWriteBack ? attachSpill(paths, store, sizeBytes) : undefined;
   zram.start(sizeBytes, spill);
   using layers = createScratchExt4(zram.path, sizeBytes / BYTES_PER_INODE.zram, true);
+  if (!isJournalingData(layers)) {
+    throw new Refusal(
+      "this kernel's ext4 does not journal data, without which zram would corrupt direct writes",
+      "Boot an earlier kernel, or look for a release of ramcache that supports this one",
+    );
+  }
   mountPrivately(layers, paths.layers);
 }
 
