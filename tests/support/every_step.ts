@@ -4,21 +4,17 @@
 // A sample of the renames is tried, or with EVERY_STEP=1 all steps. EVERY_STEP=1/3, 2/3 and 3/3 share them
 // between three runs, each of which tries a step on another of the filesystems.
 import assert from "node:assert/strict";
-import { isDeepStrictEqual } from "node:util";
-import { faultAt, isFree, manifest, STEPS } from "./pins.ts";
+import { HALF_DONE_WRITES, TYPES } from "./disk_copies.ts";
+import { faultAt, STEPS } from "./pins.ts";
 import { sample, SEED } from "./sample.ts";
-import { run, sh, until } from "./shell.ts";
+import { sh } from "./shell.ts";
 
-export const TYPES = ["ext4", "xfs", "btrfs"];
-export const DISK_SIZE = "320M";
 const EVERY_STEP = Deno.env.get("EVERY_STEP");
 /** What `chooseSteps` chooses, for the name of a test. */
 export const CHOSEN_STEPS = EVERY_STEP
   ? "every step"
   : `a sample of the renames (STEP_SEED=${SEED})`;
 const KILLED = 128 + 9;
-/** After a power cut, our own half-done write to a file could be someone else's, and is kept aside. */
-const HALF_DONE_WRITES = /^$|\/ramcache-kept-[^/]*\/disk/;
 
 /** An awkward merge: the disk copy, what is checkpointed, and what is only in RAM. */
 export const CHANGES = {
@@ -56,26 +52,15 @@ export function chooseSteps(steps, samples, offset = 0) {
   return sample(steps.filter(isRename), samples, offset);
 }
 
-/** A disk of each type, of which the first holds the state directory. */
-export async function makeDisks(rig) {
-  const disks = [];
-  for (const type of TYPES) disks.push(await rig.disk({ type, size: DISK_SIZE }));
-  rig.env.RAMCACHE_STATE_DIR = `${disks[0].point}/state`;
-  const pins = disks.map(({ point }) => `${point}/pinned`);
-  await run("mkdir", ...pins);
-  return { disks, pins };
-}
-
 /**
  * `machine` is where the pins live: this one or a VM. It has the pins in its config, at the same paths
- * and with the same state directory as `makeDisks` gave. Power cuts are always recovered here.
+ * and with the same state directory as `disks` has here. Power cuts are always recovered here.
  */
 export class EveryStep {
   counts = { kills: 0, cuts: 0 };
 
-  constructor(rig, { disks, pins }, machine) {
-    Object.assign(this, { rig, disks, pins, machine });
-    this.homes = disks.map(({ point }) => point);
+  constructor(rig, disks, machine) {
+    Object.assign(this, { rig, disks, pins: disks.pins, machine });
   }
 
   async #ok(...args) {
@@ -113,48 +98,18 @@ export class EveryStep {
     return steps;
   }
 
-  /** `keptAside` matches what may be left in ramcache-kept-*. */
-  async #assertClean(sh, keptAside) {
-    const left = await sh(
-      `cut -d ' ' -f 2 /proc/mounts | grep -E "^$1/.*/(pinned|ram)$" || :
-       ls "$2/state/pins"; shift; find "$@" -path '*/.ramcache-*' -o -path '*/ramcache-kept-*/*'`,
-      ...[this.rig.directory, ...this.homes],
-    );
-    assert.deepEqual(left.split("\n").filter((line) => !keptAside.test(line)), []);
-  }
-
   #copyDisks(suffix) {
-    return this.machine.copyDisks(this.disks.map(({ image }) => `${image}.${suffix}`));
+    return this.machine.copyDisks(this.disks.filesOf(suffix));
   }
 
   /** Returns the suffixes of the copies. Without a flush, the disks change only where we made one. */
   async #cut(steps) {
     const cuts = steps.some((step) => step?.followsFlush) ? ["unflushed", "flushed"] : ["flushed"];
     for (const suffix of cuts) {
-      if (suffix === "flushed") await this.machine.sh('sync -f "$@"', ...this.homes);
+      if (suffix === "flushed") await this.machine.sh('sync -f "$@"', ...this.disks.homes);
       await this.#copyDisks(suffix);
     }
     return cuts;
-  }
-
-  async #mountCopies(suffix) {
-    await run("umount", ...this.homes);
-    for (const { device, image, mount } of this.disks) {
-      await until("the disk is let go", () => isFree(device));
-      await run("cp", "--sparse=always", `${image}.${suffix}`, image);
-      await mount();
-    }
-  }
-
-  async #recoverCopies(suffix, survivable) {
-    await this.#mountCopies(suffix);
-    await this.rig.ok("recover");
-    for (const [i, pin] of this.pins.entries()) {
-      const found = await manifest(pin);
-      const same = survivable[i].find((state) => isDeepStrictEqual(found, state));
-      assert.deepEqual(found, same ?? survivable[i][0], `${TYPES[i]}, after a cut, ${suffix}`);
-    }
-    await this.#assertClean(sh, HALF_DONE_WRITES);
   }
 
   /** A command without a step runs to its end. Only the number of renames is the same in every run. */
@@ -177,8 +132,8 @@ export class EveryStep {
     if (command !== "pin") assert.doesNotMatch(shown, /directory/, "old content showed");
     await this.#ok("unpin", "--all");
     assert.deepEqual(await this.machine.manifests(this.pins), views);
-    await this.#assertClean(this.machine.sh, /^$/);
-    for (const suffix of cuts) await this.#recoverCopies(suffix, survivable);
+    await this.disks.assertClean(this.machine.sh, /^$/);
+    for (const suffix of cuts) await this.disks.recoverCopies(suffix, survivable);
 
     const kills = survivable.filter((states) => states.length > 1).length;
     this.counts.kills += kills;
@@ -217,21 +172,23 @@ export class EveryStep {
     await this.#copyDisks("checkpointed");
     await this.#ok("unpin", "--all");
 
-    await this.#mountCopies("checkpointed");
+    await this.disks.mountCopies("checkpointed");
     const log = this.rig.path("trace");
     assert.equal((await this.machine.ramcache(["recover"], traceSteps(log))).code, 0);
     const steps = chooseSteps(stepsIn(Deno.readTextFileSync(log)), 2);
     const counts = { kills: 0, cuts: 0 };
     for (const step of steps) {
       await report(`recover at ${step.call} ${step.nth}`, async () => {
-        await this.#mountCopies("checkpointed");
+        await this.disks.mountCopies("checkpointed");
         const { code } = await this.machine.ramcache(["recover"], faultAt(step.call, step.nth));
         assert.equal(code, KILLED);
         const cuts = await this.#cut([step]);
         await this.#ok("recover");
         assert.deepEqual(await this.machine.manifests(this.pins), views);
-        await this.#assertClean(sh, HALF_DONE_WRITES);
-        for (const suffix of cuts) await this.#recoverCopies(suffix, views.map((view) => [view]));
+        await this.disks.assertClean(sh, HALF_DONE_WRITES);
+        for (const suffix of cuts) {
+          await this.disks.recoverCopies(suffix, views.map((view) => [view]));
+        }
         counts.kills++;
         counts.cuts += cuts.length;
       });

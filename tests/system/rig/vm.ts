@@ -15,7 +15,7 @@
 // steps need in `vm.notes`. To give up, kill the process that DIR/pid names, and delete DIR.
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { existsSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { PROJECT, rootTest } from "../../support/rig.ts";
 import { run, sh, sleep, until } from "../../support/shell.ts";
@@ -184,6 +184,12 @@ export class Vm {
   async kill() {
     this.#signal("SIGKILL");
     await this.#ended;
+  }
+
+  /** Differs from its last value if any of the first `count` disks has been written to since. */
+  stampOfDisks(count) {
+    const stamp = (_, i) => statSync(this.#path(`vd${i}`)).mtimeMs;
+    return Array.from({ length: count }, stamp).join();
   }
 
   /** Copies the first disks as a power cut would leave them now. */
