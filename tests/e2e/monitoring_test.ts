@@ -2,9 +2,9 @@ import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { metrics } from "../../lib/protocol/metrics/status_metrics.ts";
 import { MiB, startController } from "../support/controller.ts";
-import { pinRig } from "../support/pins.ts";
+import { pinned, pinRig } from "../support/pins.ts";
 import { promtool } from "../support/promtool.ts";
-import { RAMCACHE, rootTest, test } from "../support/rig.ts";
+import { PROJECT, RAMCACHE, rootTest, test } from "../support/rig.ts";
 import { run, sh, until } from "../support/shell.ts";
 import { writeTree } from "../support/tree.ts";
 
@@ -59,6 +59,43 @@ test("the controller keeps its metrics in a file, which says when it has stopped
   await assertWellFormed(rig, read());
   await controller.stop();
   assert.deepEqual(read().match(/^\w.*/gm), ["ramcache_up 0"]);
+});
+
+rootTest("the guide's alerts fire when they should, on metrics that exist", async (rig) => {
+  const guide = Deno.readTextFileSync(`${PROJECT}/docs/guides/monitoring.md`);
+  await pinned(rig);
+  await startController(rig);
+  const exported = await rig.ok("status", "--prometheus");
+  for (const name of guide.match(/\bramcache_(?!wear_)\w+/g)) {
+    assert.match(exported, new RegExp(`^${name}\\b`, "m"));
+  }
+
+  const [stopped, silent] = ["RamcacheCheckpointsStopped", "RamcacheNotReporting"];
+  const well = { up: "1x20", status_timestamp_seconds: "0+60x20", pin_last_sync_failed: "0x20" };
+  const cases = [
+    [well, undefined],
+    [{ ...well, pin_last_sync_failed: "1x20" }, stopped],
+    [{ ...well, pin_last_sync_overdue: "1x20" }, stopped],
+    [{ ...well, status_timestamp_seconds: "0x20" }, silent],
+    [{ up: "0x20" }, silent],
+    [{}, silent],
+  ];
+  const tests = cases.map(([series, firing]) => ({
+    interval: "1m",
+    input_series: Object.entries(series)
+      .map(([name, values]) => ({ series: `ramcache_${name}`, values })),
+    alert_rule_test: [stopped, silent].map((alertname) => ({
+      alertname,
+      eval_time: "15m",
+      exp_alerts: alertname === firing ? [{}] : [],
+    })),
+  }));
+  Deno.writeTextFileSync(rig.path("rules.yml"), /^```yaml\n([^]*?)^```/m.exec(guide)[1]);
+  Deno.writeTextFileSync(
+    rig.path("cases.yml"),
+    JSON.stringify({ rule_files: ["rules.yml"], tests }),
+  );
+  await run(await promtool(), "test", "rules", rig.path("cases.yml"));
 });
 
 rootTest("status tells a pin's sizes and wear, and what is weaker without zram", async (rig) => {

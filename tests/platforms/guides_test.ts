@@ -8,6 +8,7 @@ import { vmTest } from "../system/rig/vm.ts";
 
 const GUIDES = [
   "sd-card",
+  "docker-and-databases",
   "faster-starts",
   "keep-in-ram",
   "backups",
@@ -23,6 +24,15 @@ const FURNISH = `echo 'tester ALL=NOPASSWD: ALL' >/etc/sudoers.d/tester; apt-get
   mkdir -p /var/lib/prometheus/node-exporter
   head -c 64M /dev/zero >/srv/models/small.gguf; mkfs.ext4 -q /dev/vda; mount /dev/vda /mnt/games
   printf 'SIZE=128M\\nPATH_DISK="/var/log"\\nUSE_RSYNC=true\\n' >/etc/log2ram.conf`;
+const SERVERS = ["docker.io", "docker-cli", "redis-server"];
+const DOCKER_SETTINGS = { bridge: "none", iptables: false, ip6tables: false };
+/** Redis and a container hold their directories open. The others are only there. */
+const START_SERVERS = `groupadd -r docker; useradd -rU redis
+  install -d -o redis -g redis /var/lib/redis /var/log/redis; chmod -R a+rX /etc/redis
+  mkdir -p /var/lib/postgresql /srv/homeassistant/backups /srv/jellyfin/transcodes
+  systemctl daemon-reload; systemctl -q enable --now docker redis-server
+  tar -c -C /bin busybox | docker import - box
+  docker run -d --network none --stop-timeout 1 -v grafana:/data box /busybox sleep 99999`;
 
 function commandsIn(guide) {
   const text = Deno.readTextFileSync(`${PROJECT}/docs/guides/${guide}.md`);
@@ -34,6 +44,9 @@ function commandsIn(guide) {
 vmTest("the guides work as typed", { cpus: 1, disks: ["64M"] }, async (vm, step, rig) => {
   await putPackage(vm, rig, `/home/tester/ramcache_${manifest.version}_amd64.deb`);
   await vm.sh(FURNISH);
+  await vm.unpackPackages(SERVERS);
+  await vm.write("/etc/docker/daemon.json", JSON.stringify(DOCKER_SETTINGS));
+  await vm.sh(START_SERVERS);
   const install = commandsIn("install").map((command) => command.replace("arm64", "amd64"));
   const removal = install.findIndex((command) => command.includes("uninstall"));
   const parts = [
