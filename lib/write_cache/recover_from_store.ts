@@ -21,7 +21,7 @@ import { LOG } from "./store/log_format.ts";
 import { readLog } from "./store/log_reader.ts";
 import { removeNewLog } from "./store/log_writer.ts";
 import { hasLayers, ramPaths } from "./store/ram_area.ts";
-import { type PinRecord, recordFile, updateRecord } from "./store/records.ts";
+import { flushRecord, type PinRecord, recordFile, updateRecord } from "./store/records.ts";
 import { ROLLBACKS } from "./store/status_lists.ts";
 import { mountsOf, MountStack } from "./view/mount_stack.ts";
 
@@ -158,6 +158,7 @@ export function recoverFromStore(
   disk: PartialDisk,
   keepOut: KeepOut,
 ): Outcome {
+  flushRecord(context.locations, record.id);
   if (record.phase === "pinned" && record.scratch) markDone(context, record, disk.directory);
   switch (record.phase) {
     case "pinned":

@@ -63,6 +63,33 @@ async function pinnedAndSaved(rig) {
   return pin;
 }
 
+for (const [index, phase] of ["detaching", "placing", "done"].entries()) {
+  rootTest(`a record that says "${phase}" is flushed before anything builds on it`, async (rig) => {
+    const pin = await pinRig(rig);
+    // Flushing the pin's disk must not flush the record too.
+    const other = await rig.disk({ options: "commit=600" });
+    rig.env.RAMCACHE_STATE_DIR = `${other.point}/state`;
+    await pin.sh(CHANGES.before);
+    await rig.ok("pin", pin.directory);
+    await pin.sh(`${CHANGES.saved}; ${CHANGES.unsaved}`);
+    const view = await pin.manifest();
+
+    // The first kill comes just after the record's rename, and the second once the disk has changed.
+    const path = (await sh('echo "$1"/state/pins/*.json', other.point)).trim();
+    await withFault(rig, ["unpin", "--all"], { call: "fsync", nth: index + 1, path });
+    assert.equal(JSON.parse(Deno.readTextFileSync(path)).phase, phase);
+    await withFault(rig, ["recover"], { call: "syncfs", nth: 1 });
+    await sh('xfs_io -x -c shutdown "$1"; umount "$1"', other.point);
+    await pin.powerCut(() => {}, { flushed: true });
+    await other.mount();
+
+    assert.equal(JSON.parse(Deno.readTextFileSync(path)).phase, phase);
+    await rig.ok("recover");
+    assert.deepEqual(await pin.manifest(), view);
+    pin.assertClean();
+  });
+}
+
 async function keptBy(rig, ...args) {
   const { code, stderr } = await rig.ramcache(args);
   assert.equal(code, 0, stderr);

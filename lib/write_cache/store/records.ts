@@ -119,6 +119,13 @@ export function updateRecord(
   Object.assign(record, change);
 }
 
+/** A command that was killed as it changed a record may have left it visible, but not yet durable. */
+export function flushRecord(locations: Locations, id: string): void {
+  using file = open(recordFile(locations, id));
+  file.sync();
+  syncDirectory(recordDirectory(locations));
+}
+
 /** Its drafts go too, in case one could not be removed when the operation began. */
 export function removeRecord(locations: Locations, id: string): void {
   for (const draft of listDraftRecords(locations)) if (draft.id === id) removeFile(draft.file);
