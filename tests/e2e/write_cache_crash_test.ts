@@ -2,7 +2,13 @@
 // recovery does when the disk copy has changed after a crash.
 import assert from "node:assert/strict";
 import { CHANGES, chooseSteps, CHOSEN_STEPS, stepsIn, traceSteps } from "../support/every_step.ts";
-import { killAsItPlaces, pinRig, withFault } from "../support/pins.ts";
+import {
+  assertSurvivesCut,
+  copyDevice,
+  killAsItPlaces,
+  pinRig,
+  withFault,
+} from "../support/pins.ts";
 import { rootTest } from "../support/rig.ts";
 import { run, sh } from "../support/shell.ts";
 
@@ -89,6 +95,24 @@ for (const [index, phase] of ["detaching", "placing", "done"].entries()) {
     pin.assertClean();
   });
 }
+
+rootTest("without a journal, no deleted file still claims a checkpoint's blocks", async (rig) => {
+  const pin = await pinRig(rig, { type: "ext2" });
+  await rig.ok("pin", pin.directory);
+  // The log takes the blocks of deleted files, whose inodes lie in other blocks than the log's.
+  await pin.sh(
+    `cd ../.ramcache-*; for n in $(seq 12); do head -c $((n * 9))K /dev/urandom >old$n; sync old$n; done
+    touch $(seq 40); sync -f .; rm old*`,
+  );
+  await pin.sh("head -c 2M /dev/urandom >file");
+  await rig.ok("sync");
+  await copyDevice(pin, rig.path("cut"));
+  assert.doesNotMatch(
+    await sh('e2fsck -fn "$1" || :', rig.path("cut")),
+    /illegal|claimed|unattached/i,
+  );
+  await assertSurvivesCut(rig, pin);
+});
 
 async function keptBy(rig, ...args) {
   const { code, stderr } = await rig.ramcache(args);

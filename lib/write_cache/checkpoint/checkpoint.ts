@@ -12,7 +12,8 @@ import { nextStepAfter } from "../../linux/next_step.ts";
 import { hasHadDirectLoop } from "../ram_disk/direct_loops.ts";
 import { flushRamDisk, RamDiskFailed } from "../ram_disk/write_errors.ts";
 import { type Context, type Tick, ticker } from "../store/context.ts";
-import type { Disk } from "../store/disk.ts";
+import { type Disk, flushDisk } from "../store/disk.ts";
+import { lacksJournal } from "../store/filesystems.ts";
 import { type DiskDigests, LOG } from "../store/log_format.ts";
 import { type LogContents, readLog } from "../store/log_reader.ts";
 import { hasLog, type LogEnd, removeNewLog } from "../store/log_writer.ts";
@@ -123,6 +124,8 @@ function save(job: Job, catalog: LogCatalog, { anew = false } = {}): true {
     state.epoch = Math.floor(job.startEpoch);
     // Access times are worth a write only at the end of a pin.
     const bytes = update.commit(diskDigests, { relists: isLast });
+    // Without a journal, a deleted file may still claim the log's blocks on the disk, and fsck would believe it.
+    if (record.copy && lacksJournal(record.copy.filesystem)) flushDisk(store);
     if (!anew) state.lastBytes = bytes;
     return bytes;
   });
