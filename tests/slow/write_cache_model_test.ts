@@ -16,7 +16,7 @@ const FAULTS = Number(Deno.env.get("MODEL_FAULTS") ?? 8);
  * A round costs far more than a fault. So a long run kills a command again each time it is retried,
  * and looks more often for a new state of the disks to copy.
  */
-const [IN_A_ROW, LOOK_MS] = FAULTS > 100 ? [12, 60] : [1, 5000];
+const [IN_A_ROW, LOOK_MS] = FAULTS > 100 ? [16, 60] : [1, 5000];
 const SEED = Number(Deno.env.get("MODEL_SEED") ?? 1);
 const PLAIN = "/root/plain";
 
